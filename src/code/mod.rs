@@ -1,0 +1,1 @@
+//! Locally repairable codes over GF(2⁸).

@@ -1,0 +1,3 @@
+//! A FUSE file system that stripes files over directories with a locally repairable code.
+
+pub mod code;
