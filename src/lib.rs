@@ -1,3 +1,9 @@
 //! A FUSE file system that stripes files over directories with a locally repairable code.
 
 pub mod code;
+#[doc(hidden)]
+pub mod control;
+#[doc(hidden)]
+pub mod pool;
+#[doc(hidden)]
+pub mod text;

@@ -1,0 +1,4 @@
+//! How a running daemon is reached, and how it reports.
+
+pub mod alert;
+pub mod logging;

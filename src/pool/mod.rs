@@ -1,0 +1,4 @@
+//! The pool file, labels and membership.
+
+pub mod file;
+pub mod settings;
