@@ -29,7 +29,9 @@ fn hint(line: &str) -> Option<&'static str> {
         Some("The line has a no-break or other special space: type an ordinary one in its place.")
     } else if line.contains('\\') {
         Some("Separate folders with /. For a backslash in a name, put the path in single quotes.")
-    } else if line.starts_with([';']) || line.starts_with("//") {
+    } else if line.starts_with("```") {
+        Some("Delete the ``` lines: they came along when the text was copied from a page.")
+    } else if line.starts_with(';') || line.starts_with("//") {
         Some("A comment starts with #.")
     } else if !line.contains(['"', '\'']) && line.contains(['=', '/']) {
         Some("Paths, sizes and durations go in quotes, as in: cache_size = \"256MiB\"")

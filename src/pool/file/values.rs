@@ -36,9 +36,11 @@ pub(super) fn count(item: &Item, range: RangeInclusive<usize>) -> Result<usize, 
 }
 
 pub(super) fn code_name(item: &Item) -> Result<String, String> {
-    let is_name = |name: &&str| !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c));
-    let name = item.as_str().map(str::trim).filter(is_name).map(str::to_ascii_lowercase);
-    name.ok_or_else(|| "expected the name of a code, as in: code = \"auto\"".to_owned())
+    let name = scalar(item, "\"auto\"")?;
+    if name.is_empty() || !name.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c)) {
+        return Err(format!("\"{}\" is not the name of a code\n  To have one chosen, write \"auto\".", excerpt(&name)));
+    }
+    Ok(name.to_ascii_lowercase())
 }
 
 pub(super) fn size(item: &Item, range: RangeInclusive<u64>) -> Result<u64, String> {

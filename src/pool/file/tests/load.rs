@@ -102,6 +102,8 @@ fn mistakes_get_their_line_and_a_way_out() {
         (b"scrub_rate = '1G/h'", 1, "for each second"),
         (b"k = -1", 1, "not a positive whole number"),
         (b"id = 'abc'", 1, "32 hexadecimal digits"),
+        (b"code = 'auto.'", 1, "\"auto.\" is not the name of a code"),
+        (b"```toml\nk = 6\n```", 1, "Delete the ``` lines"),
         (b"disks = 'a'", 1, "a list of quoted paths"),
         (b"disks = [\n'a',\n'']", 3, "is empty"),
         (b"disks = ['a ']", 1, "ends with a space"),
