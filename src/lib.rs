@@ -1,5 +1,7 @@
 //! A FUSE file system that stripes files over directories with a locally repairable code.
 
+#[doc(hidden)]
+pub mod cli;
 pub mod code;
 #[doc(hidden)]
 pub mod control;

@@ -43,6 +43,12 @@ pub enum CodeError {
         /// What is wrong with them.
         reason: String,
     },
+    /// The planner was given a number of disks, or a model, that it cannot work with.
+    #[error("cannot compare codes: {reason}")]
+    Unplannable {
+        /// What is wrong, and what would work.
+        reason: String,
+    },
     /// Too many or too few blocks were passed.
     #[error("expected {expected} {role} blocks, got {found}")]
     BlockCount {

@@ -115,6 +115,27 @@ impl Code {
         self.0.checks.groups()
     }
 
+    pub(super) fn row(&self, position: usize) -> &[u8] {
+        &self.generator()[position * self.k()..][..self.k()]
+    }
+
+    pub(super) fn checks(&self) -> &Checks {
+        &self.0.checks
+    }
+
+    /// The positions read when `position` alone is lost, or `None` if that loss is not correctable.
+    pub fn repair_set(&self, position: usize) -> Option<Positions> {
+        let lost = (position < self.n()).then(|| Positions::single(position))?;
+        let plan = self.plan(lost, Positions::all(self.n()) - lost, Positions::default()).ok()?;
+        Some(plan.sources().iter().copied().collect())
+    }
+
+    /// The mean size of the [repair sets](Self::repair_set).
+    pub fn mean_repair_reads(&self) -> f64 {
+        let sets = (0..self.n()).filter_map(|position| self.repair_set(position));
+        sets.map(|set| set.len()).sum::<usize>() as f64 / self.n() as f64
+    }
+
     /// Overwrites the `n − k` blocks of `parity` from the `k` blocks of `data`. It allocates nothing.
     ///
     /// # Errors

@@ -22,6 +22,7 @@
 //! # Ok::<(), lrcfs::code::CodeError>(())
 //! ```
 
+mod analysis;
 mod cheapest;
 mod checks;
 mod construct;
@@ -32,12 +33,16 @@ mod linear;
 mod losses;
 mod memo;
 mod params;
+pub mod planner;
 mod positions;
 mod repair;
+mod survival;
 
+pub use analysis::{Analysis, Locality};
 pub use error::CodeError;
 pub use kernel::kernel_name;
 pub use linear::Code;
 pub use params::{Construction, Params};
 pub use positions::Positions;
 pub use repair::RepairPlan;
+pub use survival::Survival;

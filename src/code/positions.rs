@@ -25,6 +25,11 @@ impl Positions {
         Self(1 << position)
     }
 
+    /// Where `row` is not zero.
+    pub(super) fn support(row: &[u8]) -> Self {
+        (0..row.len()).filter(|&position| row[position] != 0).collect()
+    }
+
     /// Adds `position`.
     ///
     /// # Panics

@@ -56,7 +56,7 @@ impl RepairPlan {
         let sources: Vec<usize> = best.sources().iter().collect();
         let rows: Vec<Vec<u8>> = best.0.iter().map(|row| sources.iter().map(|&source| row[source]).collect()).collect();
         let local = wanted.iter().zip(&best.0).filter(|(target, row)| {
-            checks.group(*target).is_some_and(|group| (support(row) - checks.members()[group]).is_empty())
+            checks.group(*target).is_some_and(|group| (Positions::support(row) - checks.members()[group]).is_empty())
         });
         Some(Self {
             transform: Transform::new(&rows, sources.len()),
@@ -107,7 +107,7 @@ impl Equations {
             }
             let mut row = rows[pivots.iter().position(|&pivot| pivot == target)?].clone();
             row[target] = 0;
-            (support(&row) - available).is_empty().then_some(row)
+            (Positions::support(&row) - available).is_empty().then_some(row)
         };
         let mut equations = Self(wanted.iter().map(equation).collect::<Option<_>>()?);
         let at_hand = equations.sources() | free;
@@ -120,10 +120,6 @@ impl Equations {
     }
 
     fn sources(&self) -> Positions {
-        self.0.iter().fold(Positions::default(), |sources, row| sources | support(row))
+        self.0.iter().fold(Positions::default(), |sources, row| sources | Positions::support(row))
     }
-}
-
-fn support(row: &[u8]) -> Positions {
-    (0..row.len()).filter(|&position| row[position] != 0).collect()
 }

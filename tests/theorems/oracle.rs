@@ -103,3 +103,45 @@ fn rank(mut rows: Vec<Vec<u8>>) -> u8 {
     }
     rank
 }
+
+/// A code with any parity rows, and no declared groups. Its `r` and `d` mean nothing: they only give it its length.
+pub fn with_parities(rows: &[impl AsRef<[u8]>]) -> Code {
+    let k = rows[0].as_ref().len();
+    let identity = (0..k * k).map(|i| u8::from(i / k == i % k));
+    let generator = identity.chain(rows.iter().flat_map(|row| row.as_ref().to_vec())).collect();
+    let params = Params { k, r: k, d: rows.len() + 1 };
+    Code::from_parts(Construction::Pyramid, params, generator, vec![None; params.n()]).unwrap()
+}
+
+/// Every systematic code whose parity rows take their entries from `alphabet`, up to the order of those rows.
+pub fn every_code(k: usize, parities: usize, alphabet: &[u8]) -> Vec<Code> {
+    let digits = |value: usize| (0..k as u32).map(move |i| alphabet[value / alphabet.len().pow(i) % alphabet.len()]);
+    let rows = alphabet.len().pow(k as u32);
+    let mut choices = vec![vec![]];
+    for _ in 0..parities {
+        let extend = |chosen: Vec<usize>| {
+            (chosen.last().copied().unwrap_or(0)..rows).map(move |row| [&chosen[..], &[row]].concat())
+        };
+        choices = choices.into_iter().flat_map(extend).collect();
+    }
+    let code =
+        |chosen: &Vec<usize>| with_parities(&Vec::from_iter(chosen.iter().map(|&row| Vec::from_iter(digits(row)))));
+    choices.iter().map(code).collect()
+}
+
+/// The data that a position depends on.
+pub fn support(code: &Code, position: usize) -> Positions {
+    (0..code.k()).filter(|&data| row(code, position)[data] != 0).collect()
+}
+
+/// Whether every non-empty subset of `data` is covered by at least `surplus` more of `parities` than it has members.
+pub fn expands(code: &Code, data: Positions, parities: Positions, surplus: usize) -> bool {
+    let covering = |subset: Positions| parities.iter().filter(|&p| !(support(code, p) & subset).is_empty()).count();
+    subsets(data).skip(1).all(|subset| covering(subset) >= subset.len() + surplus)
+}
+
+/// Whether the losses that the code corrects are exactly those that meet Hall's condition.
+pub fn is_generalized_pyramid(code: &Code, ranks: &Ranks) -> bool {
+    let data = Positions::all(code.k());
+    subsets(ranks.all).all(|lost| ranks.corrects(lost) == expands(code, lost & data, ranks.all - data - lost, 0))
+}

@@ -1,0 +1,5 @@
+//! The `lrcfs` command.
+
+fn main() -> std::process::ExitCode {
+    lrcfs::cli::main()
+}
