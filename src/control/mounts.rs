@@ -1,0 +1,131 @@
+//! The kernel's table of mounts. Nothing here enters a mount, so it all works on one that is dead or hung.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+/// As many symbolic links as the kernel follows in one path.
+const MAX_LINKS: usize = 40;
+
+/// One line of the table.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Mount {
+    pub point: PathBuf,
+    /// `major:minor`. A bind mount has the device of its original.
+    pub device: String,
+    /// The type, such as `fuse.lrcfs`.
+    pub kind: String,
+    pub source: PathBuf,
+    /// Who made it, if it is a FUSE mount. `fusermount3` lets nobody claim to be someone else.
+    pub owner: Option<u32>,
+}
+
+impl Mount {
+    pub fn is_lrcfs(&self) -> bool {
+        matches!(self.kind.as_str(), "fuse.lrcfs" | "fuseblk.lrcfs")
+    }
+
+    fn parse(line: &[u8]) -> Option<Self> {
+        let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
+        let separator = 6 + fields.get(6..)?.iter().position(|&field| field == b"-")?;
+        let &[kind, source, options] = fields.get(separator + 1..separator + 4)? else { return None };
+        let options = String::from_utf8_lossy(options);
+        Some(Self {
+            point: unescape(fields[4]),
+            device: String::from_utf8_lossy(fields[2]).into_owned(),
+            kind: String::from_utf8_lossy(kind).into_owned(),
+            source: unescape(source),
+            owner: options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok()),
+        })
+    }
+}
+
+/// Reads a path as the table and fstab spell it, with `\040` for a space.
+pub fn unescape(mut field: &[u8]) -> PathBuf {
+    let mut bytes = Vec::with_capacity(field.len());
+    loop {
+        field = match field {
+            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', rest @ ..] => {
+                bytes.push((a - b'0') << 6 | (b - b'0') << 3 | (c - b'0'));
+                rest
+            }
+            [byte, rest @ ..] => {
+                bytes.push(*byte);
+                rest
+            }
+            [] => return OsString::from_vec(bytes).into(),
+        };
+    }
+}
+
+/// Every mount that this process sees. One that covers another comes after it.
+pub fn all() -> io::Result<Vec<Mount>> {
+    Ok(fs::read("/proc/self/mountinfo")?.split(|&byte| byte == b'\n').filter_map(Mount::parse).collect())
+}
+
+/// Makes `path` absolute and resolves its symbolic links, without entering it if it is a mount point.
+pub fn resolve(path: &Path) -> io::Result<PathBuf> {
+    resolve_among(path, &all()?)
+}
+
+fn resolve_among(path: &Path, mounts: &[Mount]) -> io::Result<PathBuf> {
+    let mut path = std::path::absolute(path)?;
+    for _ in 0..MAX_LINKS {
+        let (Some(parent), Some(name)) = (path.parent(), path.file_name()) else { return fs::canonicalize(&path) };
+        let parent = fs::canonicalize(parent)?;
+        let entry = parent.join(name);
+        if mounts.iter().any(|mount| mount.point == entry) {
+            return Ok(entry);
+        }
+        match fs::read_link(&entry) {
+            Ok(target) => path = parent.join(target),
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput => return Ok(entry),
+            Err(error) => return Err(error),
+        }
+    }
+    Err(rustix::io::Errno::LOOP.into())
+}
+
+/// The topmost mount whose mount point is `path`.
+pub fn at(path: &Path) -> io::Result<Option<Mount>> {
+    let mounts = all()?;
+    let point = resolve_among(path, &mounts)?;
+    Ok(mounts.into_iter().rfind(|mount| mount.point == point))
+}
+
+/// The mount in which `path` lies, or would lie if it were created.
+pub fn holding(path: &Path) -> io::Result<Option<Mount>> {
+    let mounts = all()?;
+    let path = std::path::absolute(path)?;
+    let Some(real) = path.ancestors().find_map(|part| resolve_among(part, &mounts).ok()) else { return Ok(None) };
+    let around = mounts.into_iter().filter(|mount| real.starts_with(&mount.point));
+    Ok(around.max_by_key(|mount| mount.point.as_os_str().len()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_line_gives_point_kind_and_owner() {
+        let line = br"61 29 0:53 / /my\040pool\134 rw shared:7 - fuse.lrcfs /etc/a\011b rw,user_id=1000,group_id=5";
+        let mount = Mount::parse(line).unwrap();
+        assert_eq!((mount.point.to_str(), mount.source.to_str()), (Some("/my pool\\"), Some("/etc/a\tb")));
+        assert_eq!((mount.device.as_str(), mount.owner, mount.is_lrcfs()), ("0:53", Some(1000), true));
+        let kind_ends = line.windows(5).position(|window| window == b"lrcfs").unwrap() + 5;
+        assert!((0..=kind_ends).all(|end| Mount::parse(&line[..end]).is_none()));
+    }
+
+    #[test]
+    fn links_and_slashes_lead_to_the_mount_point() {
+        let folder = tempfile::tempdir().unwrap();
+        let (link, cycle) = (folder.path().join("link"), folder.path().join("cycle"));
+        std::os::unix::fs::symlink("/proc/", &link).unwrap();
+        std::os::unix::fs::symlink("cycle", &cycle).unwrap();
+        assert_eq!(at(&link.join(".")).unwrap().unwrap().kind, "proc");
+        assert_eq!(holding(&link.join("not/there")).unwrap().unwrap().kind, "proc");
+        assert_eq!(at(folder.path()).unwrap(), None);
+        assert!(resolve(&cycle).is_err());
+    }
+}
