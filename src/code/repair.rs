@@ -6,7 +6,7 @@ use super::kernel::Transform;
 use super::losses::Budget;
 use super::{CodeError, Positions, gf};
 
-/// A few milliseconds, since a read waits for it. That is exact for any code with up to two global checks.
+/// A few milliseconds, since a read waits for it. On a long code with many global checks, the best so far is used.
 const SEARCH_WORK: u64 = 6_000_000;
 
 /// A way to compute some positions of a stripe from others. [`Code::plan`](super::Code::plan) makes one.

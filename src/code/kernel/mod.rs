@@ -73,12 +73,14 @@ impl Transform {
         (input_role, inputs): (&'static str, &[&[u8]]),
         (output_role, outputs): (&'static str, &mut [&mut [u8]]),
     ) -> Result<(), CodeError> {
-        let counts = [(input_role, self.inputs, inputs.len()), (output_role, self.outputs, outputs.len())];
-        if let Some((role, expected, found)) = counts.into_iter().find(|(_, expected, found)| expected != found) {
-            return Err(CodeError::BlockCount { role, expected, found });
+        if inputs.len() != self.inputs {
+            return Err(CodeError::BlockCount { role: input_role, expected: self.inputs, found: inputs.len() });
+        }
+        if outputs.len() != self.outputs {
+            return Err(CodeError::BlockCount { role: output_role, expected: self.outputs, found: outputs.len() });
         }
         let mut lengths = inputs.iter().map(|block| block.len()).chain(outputs.iter().map(|block| block.len()));
-        let length = lengths.next().unwrap_or(0);
+        let length = lengths.clone().next().unwrap_or(0);
         if let Some(found) = lengths.find(|&other| other != length) {
             return Err(CodeError::BlockLength { expected: length, found });
         }

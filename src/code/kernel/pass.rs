@@ -7,6 +7,8 @@ use std::ops::Range;
 
 /// The most dense outputs that fit in registers beside the rest.
 const MAX_DENSE: usize = 4;
+/// The processor's own prefetcher falls behind with a whole stripe's blocks streaming at once.
+const PREFETCH_BYTES: usize = 512;
 
 #[derive(Debug)]
 pub(super) struct Pass {
@@ -72,6 +74,9 @@ pub(super) trait Vector: Copy {
     unsafe fn store(self, to: *mut u8);
     unsafe fn xor(self, other: Self) -> Self;
     unsafe fn times(self, coefficient: u8) -> Self;
+    /// A hint that `address`, which need not be valid, will be used soon.
+    #[inline(always)]
+    unsafe fn prefetch(_address: *const u8) {}
 }
 
 /// Computes `range` of the pass's outputs, `UNROLL` vectors at a time.
@@ -86,8 +91,22 @@ pub(super) unsafe fn run<V: Vector, const UNROLL: usize>(
     outputs: &mut [&mut [u8]],
     range: Range<usize>,
 ) {
-    // SAFETY: the caller's promises pass on, and each arm's constant is the number of dense outputs.
+    // SAFETY: the caller's promises pass on, and each arm's constant is the count that it matched.
     unsafe {
+        if let ([], [Run { terms, sum: Some(output) }]) = (&pass.dense[..], &pass.runs[..])
+            && range.end >= V::BYTES
+        {
+            let to = outputs.get_unchecked_mut(*output).as_mut_ptr();
+            macro_rules! dispatch {
+                ($($count:literal)+) => {
+                    match terms.len() {
+                        $($count => return xor_sweep::<V, $count>(terms, inputs, to, range),)+
+                        _ => (),
+                    }
+                };
+            }
+            dispatch!(2 3 4 5 6 7 8 9 10 11 12);
+        }
         match pass.dense.len() {
             0 => sweep::<V, UNROLL, 0>(pass, inputs, outputs, range),
             1 => sweep::<V, UNROLL, 1>(pass, inputs, outputs, range),
@@ -95,6 +114,45 @@ pub(super) unsafe fn run<V: Vector, const UNROLL: usize>(
             3 => sweep::<V, UNROLL, 3>(pass, inputs, outputs, range),
             _ => sweep::<V, UNROLL, MAX_DENSE>(pass, inputs, outputs, range),
         }
+    }
+}
+
+/// A lone local repair. It has so little arithmetic that keeping the inputs' addresses in registers matters.
+///
+/// # Safety
+/// As [`run`], with `COUNT` terms, `to` the start of the output, and `range.end` at least one vector.
+#[inline(always)]
+unsafe fn xor_sweep<V: Vector, const COUNT: usize>(
+    terms: &[Term],
+    inputs: &[&[u8]],
+    to: *mut u8,
+    Range { start: mut at, end }: Range<usize>,
+) {
+    // SAFETY: the pass only names blocks that it was arranged for, and every vector ends at or before `end`.
+    unsafe {
+        let mut from = [std::ptr::null(); COUNT];
+        for (index, address) in from.iter_mut().enumerate() {
+            *address = inputs.get_unchecked(terms.get_unchecked(index).input).as_ptr();
+        }
+        while at + V::BYTES < end {
+            xor_at::<V, COUNT>(from, at).store(to.add(at));
+            at += V::BYTES;
+        }
+        xor_at::<V, COUNT>(from, end - V::BYTES).store(to.add(end - V::BYTES));
+    }
+}
+
+/// # Safety
+/// The processor must support `V`, and each of `from` must hold a vector at `at`.
+#[inline(always)]
+unsafe fn xor_at<V: Vector, const COUNT: usize>(from: [*const u8; COUNT], at: usize) -> V {
+    // SAFETY: as the caller promises.
+    unsafe {
+        let mut sum = V::zero();
+        for input in from {
+            sum = sum.xor(V::load(input.add(at)));
+        }
+        sum
     }
 }
 
@@ -142,6 +200,7 @@ unsafe fn step<V: Vector, const UNROLL: usize, const DENSE: usize>(
             for term in &run.terms {
                 let from = inputs.get_unchecked(term.input).as_ptr().add(at);
                 for i in 0..UNROLL {
+                    V::prefetch(from.wrapping_add(i * V::BYTES + PREFETCH_BYTES));
                     let vector = V::load(from.add(i * V::BYTES));
                     sum[i] = sum[i].xor(vector);
                     for row in 0..DENSE {
@@ -152,6 +211,7 @@ unsafe fn step<V: Vector, const UNROLL: usize, const DENSE: usize>(
             if let Some(output) = run.sum {
                 let to = outputs.get_unchecked_mut(output).as_mut_ptr().add(at);
                 for i in 0..UNROLL {
+                    V::prefetch(to.wrapping_add(i * V::BYTES + PREFETCH_BYTES));
                     sum[i].store(to.add(i * V::BYTES));
                 }
             }
@@ -159,6 +219,7 @@ unsafe fn step<V: Vector, const UNROLL: usize, const DENSE: usize>(
         for row in 0..DENSE {
             let to = outputs.get_unchecked_mut(*pass.dense.get_unchecked(row)).as_mut_ptr().add(at);
             for i in 0..UNROLL {
+                V::prefetch(to.wrapping_add(i * V::BYTES + PREFETCH_BYTES));
                 dense[row][i].store(to.add(i * V::BYTES));
             }
         }

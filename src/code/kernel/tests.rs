@@ -64,6 +64,16 @@ fn every_short_length_at_any_alignment() {
 }
 
 #[test]
+fn a_lone_xor_of_any_width() {
+    let mut random = Rng::with_seed(4);
+    for width in 1..=14 {
+        for length in (0..140).chain([4096, 4099]) {
+            check(&[vec![1; width]], length, &mut random);
+        }
+    }
+}
+
+#[test]
 fn several_passes_over_several_tiles() {
     let mut random = Rng::with_seed(3);
     for length in [4096, 4097, 8191, 12_345] {

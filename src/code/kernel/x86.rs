@@ -77,6 +77,12 @@ macro_rules! kernel {
                 // SAFETY: the caller vouches for the processor, and only whole table entries are loaded.
                 Self(unsafe { $times })
             }
+
+            #[inline(always)]
+            unsafe fn prefetch(address: *const u8) {
+                // SAFETY: a prefetch never faults.
+                unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) }
+            }
         }
 
         $(#[target_feature(enable = $feature)])+

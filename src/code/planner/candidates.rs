@@ -7,8 +7,8 @@ use crate::code::{Code, Construction, Params};
 
 /// Localities far enough apart to make a difference.
 const LOCALITIES: [usize; 4] = [12, 6, 4, 2];
-/// The constructions that give up some of the larger losses for cheaper repair of the parities.
-const ALTERNATIVES: [Construction; 3] = [Construction::Uniform, Construction::Glued, Construction::ParityLocal];
+/// The constructions that give up some of the larger losses for cheaper repair of the parities, best first.
+const ALTERNATIVES: [Construction; 3] = [Construction::Uniform, Construction::ParityLocal, Construction::Glued];
 
 /// For each distance, the Reed-Solomon code, and the locally repairable codes that leave half the space for data.
 pub(super) fn codes(disks: usize, distances: RangeInclusive<usize>) -> Vec<Code> {
