@@ -76,7 +76,7 @@ pub enum CodeError {
         n: usize,
     },
     /// The positions available do not determine those wanted.
-    #[error("positions {wanted:?} cannot be rebuilt without some of {missing:?}")]
+    #[error("cannot rebuild positions {wanted:?}: the code does not correct the loss of {missing:?}")]
     Uncorrectable {
         /// The positions asked for.
         wanted: Positions,
