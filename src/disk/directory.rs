@@ -1,0 +1,349 @@
+//! A disk that is a directory of this machine.
+//!
+//! Every name is resolved from a descriptor of the root, so a directory that was removed is never made again, and
+//! nothing lands in the bare mount point of a drive that was unmounted.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, IoSliceMut};
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use rustix::fs::{self as sys, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags};
+use rustix::io::{Errno, ReadWriteFlags};
+
+use super::descriptors::{self, Descriptors, OpenFile};
+use super::health::is_out_of_descriptors;
+use super::{Caching, Disk, Entry, Host, RESERVE_FILE, Space};
+
+/// Given up when something else fills the disk, so that a commit, and with it a delete, still fits.
+const RESERVE_BYTES: u64 = 4 << 20;
+
+/// How long [`Disk::try_read_at`] polls: enough for flash, and nothing beside a seek.
+const POLL_FOR: Duration = Duration::from_micros(300);
+
+/// After this many polls in a row came to nothing, only one read in this many polls.
+const MOST_VAIN_POLLS: u32 = 16;
+
+/// The machine that we run on.
+pub struct DirHost {
+    /// Each open disk holds a clone, which is how they are counted.
+    descriptor_limit: Arc<usize>,
+}
+
+impl DirHost {
+    pub fn new() -> Arc<Self> {
+        Arc::new(Self { descriptor_limit: Arc::new(descriptors::raise_limit()) })
+    }
+}
+
+impl Host for DirHost {
+    fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
+        let root = sys::open(path, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
+        let stat = sys::fstat(&root)?;
+        Ok(Arc::new(Directory {
+            path: path.to_owned(),
+            identity: (stat.st_dev, stat.st_ino),
+            owner: (stat.st_uid, stat.st_gid),
+            files: Descriptors::default(),
+            root,
+            descriptor_limit: self.descriptor_limit.clone(),
+            offers_direct: AtomicBool::new(true),
+            vain_polls: AtomicU32::new(0),
+        }))
+    }
+
+    fn resolve(&self, path: &Path) -> io::Result<PathBuf> {
+        path.canonicalize()
+    }
+
+    fn random(&self) -> u64 {
+        let mut bytes = [0; 8];
+        match rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty()) {
+            Ok(8) => u64::from_le_bytes(bytes),
+            _ => fastrand::u64(..),
+        }
+    }
+}
+
+struct Directory {
+    path: PathBuf,
+    /// Device and inode of the root.
+    identity: (u64, u64),
+    owner: (u32, u32),
+    files: Descriptors,
+    root: OwnedFd,
+    descriptor_limit: Arc<usize>,
+    offers_direct: AtomicBool,
+    vain_polls: AtomicU32,
+}
+
+impl Directory {
+    fn open(&self, name: &str, flags: OFlags) -> io::Result<File> {
+        // NONBLOCK does nothing to a file, and keeps a FIFO in its place from hanging us.
+        let flags = flags | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
+        let name = if name.is_empty() { "." } else { name };
+        let mut waits_ms = [0, 1, 10, 100, 500, 1500].into_iter();
+        loop {
+            let result = sys::openat(&self.root, name, flags, Mode::RUSR | Mode::WUSR).map_err(io::Error::from);
+            match (result, waits_ms.next()) {
+                (Err(error), Some(wait_ms)) if is_out_of_descriptors(&error) => {
+                    self.files.shrink_to(0);
+                    std::thread::sleep(Duration::from_millis(wait_ms));
+                }
+                (result, _) => return result.map(File::from),
+            }
+        }
+    }
+
+    /// The file that `name` leads to now. A descriptor outlives `rm`, so a cached one is checked first.
+    fn file(&self, name: &str, caching: Caching) -> io::Result<Arc<OpenFile>> {
+        if let Some(open) = self.files.get(name, caching) {
+            match sys::statat(&self.root, name, AtFlags::SYMLINK_NOFOLLOW) {
+                Ok(stat) if stat.st_ino == open.inode => return Ok(open),
+                Ok(_) | Err(Errno::NOENT) => self.files.remove(name),
+                Err(errno) => return Err(errno.into()),
+            }
+            if open.dirty.load(SeqCst) {
+                return Err(io::Error::new(ErrorKind::NotFound, format!("{name} was removed while being written")));
+            }
+        }
+        let disks = Arc::strong_count(&self.descriptor_limit) - 1;
+        self.files.shrink_to(descriptors::budget(*self.descriptor_limit, disks) - 1);
+        let file = match self.open(name, OFlags::RDWR) {
+            Err(error) if matches!(error.kind(), ErrorKind::ReadOnlyFilesystem | ErrorKind::PermissionDenied) => {
+                self.open(name, OFlags::RDONLY)?
+            }
+            other => other?,
+        };
+        let direct = caching == Caching::Direct && self.offers_direct.load(Relaxed);
+        if sys::fcntl_setfl(&file, if direct { OFlags::DIRECT } else { OFlags::empty() }).is_err() {
+            self.offers_direct.store(false, Relaxed);
+        }
+        let inode = sys::fstat(&file)?.st_ino;
+        Ok(self.files.insert(name, caching, OpenFile { file, inode, dirty: AtomicBool::new(false) }))
+    }
+
+    /// Runs a transfer, again through the cache if the file system turns its direct form down.
+    fn transfer<T>(
+        &self,
+        name: &str,
+        caching: Caching,
+        mut run: impl FnMut(&OpenFile) -> io::Result<T>,
+    ) -> io::Result<T> {
+        match run(&*self.file(name, caching)?) {
+            Err(error) if caching == Caching::Direct && error.kind() == ErrorKind::InvalidInput => {
+                run(&*self.file(name, Caching::Cached)?)
+            }
+            other => other,
+        }
+    }
+
+    fn spending_reserve(&self, mut run: impl FnMut() -> io::Result<()>) -> io::Result<()> {
+        match run() {
+            Err(error) if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) => {
+                sys::unlinkat(&self.root, RESERVE_FILE, AtFlags::empty()).ok();
+                run()
+            }
+            other => other,
+        }
+    }
+
+    /// What root makes on a user's disk is the user's, or one command under sudo would lock them out.
+    fn hand_to_owner(&self, name: &str) {
+        if self.owner.0 != 0 && rustix::process::geteuid().is_root() {
+            let (uid, gid) = (sys::Uid::from_raw(self.owner.0), sys::Gid::from_raw(self.owner.1));
+            sys::chownat(&self.root, name, Some(uid), Some(gid), AtFlags::SYMLINK_NOFOLLOW).ok();
+        }
+    }
+
+    fn restore_reserve(&self) -> io::Result<()> {
+        if sys::statat(&self.root, RESERVE_FILE, AtFlags::empty()).err() == Some(Errno::NOENT)
+            && self.space()?.free_bytes > 4 * RESERVE_BYTES
+        {
+            self.create(RESERVE_FILE)?;
+            sys::fallocate(self.open(RESERVE_FILE, OFlags::WRONLY)?, FallocateFlags::empty(), 0, RESERVE_BYTES)?;
+        }
+        Ok(())
+    }
+}
+
+impl Disk for Directory {
+    fn create(&self, name: &str) -> io::Result<()> {
+        self.spending_reserve(|| {
+            for (at, _) in name.match_indices('/') {
+                match sys::mkdirat(&self.root, &name[..at], Mode::RWXU) {
+                    Ok(()) => self.hand_to_owner(&name[..at]),
+                    Err(Errno::EXIST) => {}
+                    Err(errno) => return Err(errno.into()),
+                }
+            }
+            match self.open(name, OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL) {
+                Ok(_) => self.hand_to_owner(name),
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+                Err(error) => return Err(error),
+            }
+            Ok(())
+        })
+    }
+
+    fn write_at(&self, name: &str, offset: u64, data: &[u8], caching: Caching) -> io::Result<()> {
+        self.transfer(name, caching, |open| {
+            let result = self.spending_reserve(|| open.file.write_all_at(data, offset));
+            open.dirty.store(true, SeqCst);
+            match result {
+                Err(error) if error.raw_os_error() == Some(libc::EBADF) => Err(ErrorKind::ReadOnlyFilesystem.into()),
+                other => other,
+            }
+        })
+    }
+
+    fn read_at(&self, name: &str, offset: u64, out: &mut [u8], caching: Caching) -> io::Result<usize> {
+        self.transfer(name, caching, |open| {
+            if caching == Caching::Direct && !self.offers_direct.load(Relaxed) {
+                sys::fadvise(&open.file, offset, (out.len() as u64).try_into().ok(), sys::Advice::DontNeed).ok();
+            }
+            let mut done = 0;
+            while done < out.len() {
+                match open.file.read_at(&mut out[done..], offset + done as u64) {
+                    Ok(0) => break,
+                    Ok(bytes) => done += bytes,
+                    Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                    Err(error) => return Err(error),
+                }
+            }
+            Ok(done)
+        })
+    }
+
+    /// A read with `RWF_NOWAIT` that misses the cache starts the I/O, so polling it saves two thread wake-ups.
+    /// Network and FUSE file systems refuse the flag.
+    fn try_read_at(&self, name: &str, offset: u64, out: &mut [u8]) -> bool {
+        let Some(open) = self.files.get(name, Caching::Cached) else { return false };
+        let vain_polls = self.vain_polls.load(Relaxed);
+        let polls = vain_polls < MOST_VAIN_POLLS || vain_polls.is_multiple_of(MOST_VAIN_POLLS);
+        let (start, mut done, mut waited) = (Instant::now(), 0, false);
+        while done < out.len() {
+            let rest = &mut [IoSliceMut::new(&mut out[done..])];
+            match rustix::io::preadv2(&open.file, rest, offset + done as u64, ReadWriteFlags::NOWAIT) {
+                Ok(bytes @ 1..) => done += bytes,
+                Err(Errno::AGAIN) if polls && start.elapsed() < POLL_FOR => {
+                    waited = true;
+                    std::thread::yield_now();
+                }
+                _ => {
+                    self.vain_polls.fetch_add(1, Relaxed);
+                    return false;
+                }
+            }
+        }
+        if waited {
+            self.vain_polls.store(0, Relaxed);
+        }
+        true
+    }
+
+    fn sync(&self, name: &str) -> io::Result<()> {
+        let mut written = vec![];
+        for caching in [Caching::Cached, Caching::Direct] {
+            if self.files.get(name, caching).is_some() {
+                written.push(self.file(name, caching)?);
+            }
+        }
+        if written.is_empty() {
+            written.push(self.file(name, Caching::Cached)?);
+        }
+        // All lead to one inode, so syncing one syncs all; an error is reported to each that was open when it arose.
+        written.iter().for_each(|open| open.dirty.store(false, SeqCst));
+        written[0].file.sync_data()?;
+        if self.files.has_lost_writes() {
+            return Err(io::Error::other("an earlier write could not be synced"));
+        }
+        Ok(())
+    }
+
+    fn sync_folder(&self, folder: &str) -> io::Result<()> {
+        let result = if folder.is_empty() {
+            sys::fsync(&self.root)
+        } else {
+            sys::fsync(self.open(folder, OFlags::RDONLY | OFlags::DIRECTORY)?)
+        };
+        match result {
+            // Some network file systems have no such call, and make names durable at once.
+            Ok(()) | Err(Errno::INVAL) => Ok(()),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
+    fn delete(&self, name: &str) -> io::Result<()> {
+        self.files.remove(name);
+        match sys::unlinkat(&self.root, name, AtFlags::empty()) {
+            Ok(()) | Err(Errno::NOENT) => Ok(()),
+            Err(Errno::ISDIR) => match sys::unlinkat(&self.root, name, AtFlags::REMOVEDIR) {
+                Ok(()) | Err(Errno::NOTEMPTY | Errno::EXIST) => Ok(()),
+                Err(errno) => Err(errno.into()),
+            },
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
+    fn list(&self, folder: &str) -> io::Result<Vec<Entry>> {
+        let mut listing = sys::Dir::new(self.open(folder, OFlags::RDONLY | OFlags::DIRECTORY)?)?;
+        let mut entries = vec![];
+        while let Some(entry) = listing.read().transpose()? {
+            let name = entry.file_name();
+            if name == c"." || name == c".." {
+                continue;
+            }
+            let bytes = match sys::statat(listing.fd()?, name, AtFlags::SYMLINK_NOFOLLOW) {
+                Ok(stat) => stat.st_size as u64,
+                Err(Errno::NOENT) => continue,
+                Err(errno) => return Err(errno.into()),
+            };
+            entries.push(Entry { name: name.to_string_lossy().into_owned(), bytes });
+        }
+        Ok(entries)
+    }
+
+    fn space(&self) -> io::Result<Space> {
+        let stat = sys::fstatvfs(&self.root)?;
+        let bytes = |blocks: u64| blocks.saturating_mul(stat.f_frsize);
+        Ok(Space { total_bytes: bytes(stat.f_blocks), free_bytes: bytes(stat.f_bavail), device: self.identity.0 })
+    }
+
+    fn check_path(&self, witnesses: &[&str]) -> io::Result<()> {
+        let stat = sys::stat(&self.path)?;
+        if (stat.st_dev, stat.st_ino) != self.identity {
+            return Err(io::Error::new(ErrorKind::NotFound, "its path leads to another directory"));
+        }
+        let mut last = Errno::NOENT;
+        for witness in witnesses {
+            match sys::statat(&self.root, *witness, AtFlags::empty()) {
+                Ok(_) => return Ok(()),
+                Err(errno) => last = errno,
+            }
+        }
+        Err(last.into())
+    }
+
+    fn lock(&self, exclusive: bool) -> io::Result<bool> {
+        let operation =
+            if exclusive { FlockOperation::NonBlockingLockExclusive } else { FlockOperation::NonBlockingLockShared };
+        match sys::flock(&self.root, operation) {
+            Err(Errno::WOULDBLOCK) => Ok(false),
+            // Some network file systems cannot lock a directory; the pool's other disks still do.
+            Ok(()) | Err(Errno::NOLCK | Errno::BADF | Errno::NOSYS | Errno::OPNOTSUPP) => Ok(true),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
+    fn maintain(&self, writable: bool) {
+        self.files.close_idle();
+        if writable && let Err(error) = self.restore_reserve() {
+            log::debug!("no reserve on {}: {error}", crate::text::inert_path(&self.path));
+        }
+    }
+}

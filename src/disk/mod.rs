@@ -1,0 +1,97 @@
+//! The only way to backing storage: the [`Disk`] trait, a directory behind it, and a queue per disk.
+//!
+//! What we assume of the medium: after [`Disk::sync`] a file's bytes survive a power cut, after
+//! [`Disk::sync_folder`] its name does, and a cut damages only [`SECTOR_BYTES`]-aligned sectors that were being written.
+
+mod buffer;
+mod descriptors;
+mod directory;
+mod health;
+mod link;
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+pub use buffer::{Buffer, release_spare_buffers};
+pub use directory::DirHost;
+pub use health::{Fault, Health};
+pub use link::{Io, Lane, Link, PATIENCE, Ticket};
+
+/// The unit in which a write may tear, and to which direct I/O is aligned.
+pub const SECTOR_BYTES: usize = 4096;
+
+/// The file that [`Disk::maintain`] keeps as a reserve of space.
+pub const RESERVE_FILE: &str = "reserve";
+
+/// Whether I/O goes through the backing file system's cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Caching {
+    Cached,
+    /// Past the cache where that is possible. The buffer, offset and length are sector-aligned.
+    Direct,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub name: String,
+    pub bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Space {
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+    /// Disks with the same device share their space.
+    pub device: u64,
+}
+
+/// One backing directory. Names are relative to it, with `/` between folders; `""` is its root.
+pub trait Disk: Send + Sync {
+    /// Creates a file, and the folders above it, unless it exists. Never truncates.
+    fn create(&self, name: &str) -> io::Result<()>;
+    fn write_at(&self, name: &str, offset: u64, data: &[u8], caching: Caching) -> io::Result<()>;
+    /// Fills `out`, short only at the end of the file.
+    fn read_at(&self, name: &str, offset: u64, out: &mut [u8], caching: Caching) -> io::Result<usize>;
+    /// Fills all of `out` if that takes next to no time and cannot hang.
+    fn try_read_at(&self, _name: &str, _offset: u64, _out: &mut [u8]) -> bool {
+        false
+    }
+    /// Fails if the name no longer leads to the file that was written.
+    fn sync(&self, name: &str) -> io::Result<()>;
+    fn sync_folder(&self, folder: &str) -> io::Result<()>;
+    /// Deletes a file, or a folder if it is empty. One that is not there counts as deleted.
+    fn delete(&self, name: &str) -> io::Result<()>;
+    fn list(&self, folder: &str) -> io::Result<Vec<Entry>>;
+    fn space(&self) -> io::Result<Space>;
+    /// Fails unless the path that this disk was opened by still leads to it, and to one of `witnesses` in it.
+    fn check_path(&self, witnesses: &[&str]) -> io::Result<()>;
+    /// Locks the disk against other processes until it is dropped. False if one holds it.
+    fn lock(&self, exclusive: bool) -> io::Result<bool>;
+    /// Called about once a second, to close idle files and, if `writable`, to restore the reserve.
+    fn maintain(&self, _writable: bool) {}
+}
+
+/// Where disks and randomness come from: the machine, or a simulation of one.
+pub trait Host: Send + Sync {
+    fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>>;
+    /// The path without links, so that two names of one directory compare equal.
+    fn resolve(&self, path: &Path) -> io::Result<PathBuf>;
+    fn random(&self) -> u64;
+    /// False runs every disk job on its caller's thread, which makes a run repeatable.
+    fn is_threaded(&self) -> bool {
+        true
+    }
+}
+
+/// Creates a file and makes its name durable, along with the folders above it.
+pub fn create_durably(disk: &dyn Disk, name: &str) -> io::Result<()> {
+    disk.create(name)?;
+    sync_name(disk, name)
+}
+
+/// Makes a file's name durable, along with the folders above it.
+pub fn sync_name(disk: &dyn Disk, name: &str) -> io::Result<()> {
+    name.rmatch_indices('/').try_for_each(|(at, _)| disk.sync_folder(&name[..at]))?;
+    disk.sync_folder("")
+}
