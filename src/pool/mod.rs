@@ -1,4 +1,29 @@
-//! The pool file, labels and membership.
+//! The pool file, labels and membership: which disks are ours, and which are current.
 
+mod arrange;
+mod election;
+mod enrol;
+mod error;
 pub mod file;
+pub mod frame;
+mod label;
+mod members;
+pub mod names;
+mod probe;
+mod record;
+mod roster;
 pub mod settings;
+mod source;
+mod watch;
+
+pub use arrange::{Candidate, arrange, assign_groups};
+pub use enrol::Vetted;
+pub use error::{PoolError, reasons};
+pub use label::Label;
+pub use members::{Access, Event, MemberView, Pool};
+pub use roster::{CodeSpec, DiskId, Member, Role, Roster};
+pub use source::Source;
+
+/// The version of everything on a disk. A pool with a later one is refused.
+pub const FORMAT_VERSION: u32 = 1;
+pub use watch::check_path;

@@ -1,0 +1,91 @@
+//! A disk's label: which member it is, and the roster as it last heard it. Each disk holds it in two files.
+
+use std::io::{self, ErrorKind};
+
+use serde::{Deserialize, Serialize};
+
+use super::frame::{self, FrameError};
+use super::names::LABEL_FILES;
+use super::{DiskId, Roster};
+use crate::disk::{Caching, Disk};
+
+const MAGIC: &[u8; 8] = b"lrcfslbl";
+const MOST_LABEL_BYTES: usize = 4 << 20;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Label {
+    pub disk: DiskId,
+    pub roster: Roster,
+}
+
+/// What a directory's two label files amount to.
+#[derive(Debug)]
+pub(super) enum Reading {
+    Label {
+        label: Box<Label>,
+        /// The file that is older or damaged, and so the one to overwrite first.
+        weaker: usize,
+        damaged: bool,
+    },
+    Nothing,
+    Damaged,
+    Newer {
+        version: u32,
+        features: u64,
+    },
+}
+
+impl Label {
+    pub fn to_bytes(&self) -> Vec<u8> {
+        frame::seal(MAGIC, self)
+    }
+
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self, FrameError> {
+        frame::open(MAGIC, bytes)
+    }
+
+    /// Orders the labels of one history.
+    pub(super) fn rank(&self) -> (u64, u64) {
+        (self.roster.confirmed.number, self.roster.epoch.number)
+    }
+
+    /// Overwrites one of the two files in place, which needs no free space, while the other stands.
+    pub(super) fn write(&self, disk: &dyn Disk, file: usize) -> io::Result<()> {
+        let name = LABEL_FILES[file];
+        disk.create(name)?;
+        disk.write_at(name, 0, &self.to_bytes(), Caching::Cached)?;
+        disk.sync(name)?;
+        disk.sync_folder("")
+    }
+
+    pub(super) fn read(disk: &dyn Disk) -> io::Result<Reading> {
+        let files = LABEL_FILES.map(|name| read_file(disk, name).map(|bytes| Self::from_bytes(&bytes)));
+        for file in &files {
+            if let Ok(Err(FrameError::Newer { version, features })) = *file {
+                return Ok(Reading::Newer { version, features });
+            }
+        }
+        let found = |label: Self, weaker, damaged| Ok(Reading::Label { label: Box::new(label), weaker, damaged });
+        match files {
+            [Ok(Ok(first)), Ok(Ok(second))] if first.rank() > second.rank() => found(first, 1, false),
+            [Ok(Ok(_)), Ok(Ok(second))] => found(second, 0, false),
+            [Ok(Ok(first)), _] => found(first, 1, true),
+            [_, Ok(Ok(second))] => found(second, 0, true),
+            [Err(error), _] | [_, Err(error)] if error.kind() != ErrorKind::NotFound => Err(error),
+            [Err(_), Err(_)] => Ok(Reading::Nothing),
+            _ => Ok(Reading::Damaged),
+        }
+    }
+}
+
+fn read_file(disk: &dyn Disk, name: &str) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![0; 16 << 10];
+    loop {
+        let length = disk.read_at(name, 0, &mut bytes, Caching::Cached)?;
+        if length < bytes.len() || length >= MOST_LABEL_BYTES {
+            bytes.truncate(length);
+            return Ok(bytes);
+        }
+        bytes.resize(length * 4, 0);
+    }
+}

@@ -1,0 +1,437 @@
+//! An open pool: its roster, and a link to each member that is present.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Mutex, RwLock};
+
+use super::election::{Standing, elect};
+use super::file::{CodeChoice, PoolFile};
+use super::probe::{Labelled, Sighting, look_at_all};
+use super::settings::Settings;
+use super::watch::Watch;
+use super::{Candidate, DiskId, Member, PoolError, Role, Roster, Source, arrange};
+use crate::code::{Code, Positions};
+use crate::disk::{Fault, Health, Host, Link};
+use crate::text::inert_path;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    ReadOnly,
+    ReadWrite,
+}
+
+/// Something that the owner wants to hear of.
+#[derive(Clone, Debug)]
+pub struct Event {
+    pub name: &'static str,
+    pub disk: Option<PathBuf>,
+    pub message: String,
+}
+
+type Listener = Box<dyn Fn(&Event) + Send + Sync>;
+
+/// What we know of a member beyond its label.
+pub(super) struct Slot {
+    /// The latest link, up or not.
+    pub link: Option<Arc<Link>>,
+    pub health: Arc<Health>,
+    /// Why there is no link, as of the last look at its path.
+    pub absence: String,
+    /// Its label missed an epoch, and has not been rewritten since.
+    pub behind: bool,
+    /// The label file to overwrite first.
+    pub weaker: usize,
+    /// The number of the epoch that its label had when we last read or wrote it.
+    pub labelled: u64,
+    /// Whether this link has recorded the current epoch.
+    pub recorded: bool,
+    /// When it was found gone; none while it is thought present.
+    pub lost_at: Option<Instant>,
+    pub failures: u32,
+}
+
+impl Slot {
+    pub(super) fn new(member: &Member) -> Self {
+        let health = Health::default();
+        health.checksum_errors.store(member.checksum_errors, SeqCst);
+        health.io_errors.store(member.io_errors, SeqCst);
+        Self {
+            link: None,
+            health: Arc::new(health),
+            absence: "it was not found".into(),
+            behind: false,
+            weaker: 0,
+            labelled: 0,
+            recorded: false,
+            lost_at: Some(Instant::now()),
+            failures: 0,
+        }
+    }
+
+    pub(super) fn live(&self) -> Option<&Arc<Link>> {
+        self.link.as_ref().filter(|link| link.is_up())
+    }
+}
+
+pub(super) struct State {
+    pub roster: Roster,
+    pub code: Arc<Code>,
+    pub slots: BTreeMap<DiskId, Slot>,
+    /// The labels must be written before anything else is, even if no disk came or went.
+    pub unrecorded: bool,
+}
+
+impl State {
+    pub(super) fn live(&self, id: DiskId) -> Option<&Arc<Link>> {
+        self.slots.get(&id)?.live()
+    }
+
+    /// Whether the live members of `roster` can decode a new stripe of `code`.
+    pub(super) fn can_write(&self, roster: &Roster, code: &Code, is_live: impl Fn(DiskId) -> bool) -> bool {
+        self.gaps(roster, code, is_live).is_some_and(|gaps| gaps.is_empty() || code.is_correctable(gaps))
+    }
+
+    /// The positions of a new stripe that would fall to absent disks.
+    fn gaps(&self, roster: &Roster, code: &Code, is_live: impl Fn(DiskId) -> bool) -> Option<Positions> {
+        let is_live = |id| self.live(id).is_some() && is_live(id);
+        let active = roster.members.iter().filter(|member| member.role == Role::Active);
+        let (live, absent): (Vec<_>, Vec<_>) =
+            active.map(|member| Candidate { id: member.id, group: member.group }).partition(|disk| is_live(disk.id));
+        let disks = arrange(code, &[&live, &absent])?;
+        Some((0..code.n()).filter(|&position| !is_live(disks[position])).collect())
+    }
+}
+
+/// A member as it is now.
+#[derive(Clone)]
+pub struct MemberView {
+    pub member: Member,
+    /// Its link, or why it has none.
+    pub link: Result<Arc<Link>, Fault>,
+    pub health: Arc<Health>,
+    pub behind: bool,
+    pub lost_for: Option<Duration>,
+}
+
+pub struct Pool {
+    pub(super) host: Arc<dyn Host>,
+    pub(super) id: u128,
+    pub(super) access: Access,
+    settings: Settings,
+    pub(super) source: Mutex<Source>,
+    pub(super) state: RwLock<State>,
+    /// Held while labels are written.
+    pub(super) recording: Mutex<()>,
+    pub(super) watch: Mutex<Watch>,
+    pub(super) catalog_floor: AtomicU64,
+    pub(super) arrivals: AtomicU64,
+    listeners: RwLock<Vec<Listener>>,
+}
+
+impl Pool {
+    /// Finds and locks the pool's disks. Writes nothing.
+    pub fn open(host: Arc<dyn Host>, source: Source, access: Access) -> Result<Arc<Self>, PoolError> {
+        let (mut found, mut absent) = (vec![], vec![]);
+        let deadline = Instant::now() + source.settings.disk_timeout;
+        let mut paths = source.paths.clone();
+        while !paths.is_empty() {
+            let id = source.id.or(found.first().map(|(_, disk): &(PathBuf, Labelled)| disk.label.roster.pool));
+            for (path, sighting) in look_at_all(&host, paths, id, access == Access::ReadWrite, deadline) {
+                match sighting {
+                    Sighting::Labelled(disk) => found.push((path, *disk)),
+                    Sighting::Absent(reason) => absent.push((path, reason)),
+                    Sighting::Busy => return Err(PoolError::Busy { path }),
+                    Sighting::Newer { version, features } => {
+                        return Err(PoolError::NewerFormat { path, version, features });
+                    }
+                }
+            }
+            paths = unlisted_members(&found, &absent);
+        }
+
+        let labels: Vec<_> = found.iter().map(|(path, disk)| (path.as_path(), &disk.label)).collect();
+        if let Some(pair) = labels.windows(2).find(|pair| pair[0].1.roster.pool != pair[1].1.roster.pool) {
+            return Err(PoolError::MixedPools(pair[0].0.to_owned(), pair[1].0.to_owned()));
+        }
+        let side = source.keep_side_of.as_ref().map(|kept| {
+            let is_kept = |path: &Path| {
+                path == kept || host.resolve(path).is_ok_and(|path| host.resolve(kept).is_ok_and(|kept| path == kept))
+            };
+            labels.iter().position(|(path, _)| is_kept(path)).ok_or_else(|| PoolError::NotAMember(kept.clone()))
+        });
+        let Some(mut verdict) = elect(&labels, side.transpose()?) else { return Err(PoolError::NoDisks(absent)) };
+        if source.keep_side_of.is_none() && verdict.standings.contains(&Standing::Diverged) {
+            let side = |diverged: bool| {
+                let sides = labels.iter().zip(&verdict.standings);
+                sides
+                    .filter(|(_, standing)| (**standing == Standing::Diverged) == diverged)
+                    .map(|((path, _), _)| path.into())
+                    .collect()
+            };
+            return Err(PoolError::Diverged { one: side(false), other: side(true) });
+        }
+        let code = verdict.roster.code.build().ok_or_else(|| PoolError::BadCode(found[0].0.clone()))?;
+        // The next epoch is numbered past every label that it will overwrite.
+        let latest = labels.iter().map(|(_, label)| label.roster.epoch.number).max();
+        verdict.roster.epoch.number = latest.unwrap_or_default();
+
+        let pool = Self::new(host, source, access, verdict.roster, code);
+        for ((path, disk), standing) in found.into_iter().zip(verdict.standings) {
+            let member = pool.state.read().roster.member(disk.label.disk).cloned();
+            match member {
+                _ if standing == Standing::Clone => {
+                    absent.push((path, "it is a copy of another disk of this pool".into()))
+                }
+                None => absent.push((path, "it is no longer a disk of this pool".into())),
+                Some(member) if member.offline => {}
+                Some(_) => pool.admit(&path, disk, standing != Standing::Current)?,
+            }
+        }
+        absent.into_iter().for_each(|(path, reason)| pool.note_absence(&path, reason));
+        Ok(pool)
+    }
+
+    pub(super) fn new(host: Arc<dyn Host>, source: Source, access: Access, roster: Roster, code: Code) -> Arc<Self> {
+        let slots = roster.members.iter().map(|member| (member.id, Slot::new(member))).collect();
+        Arc::new(Self {
+            host,
+            id: roster.pool,
+            access,
+            settings: source.settings.clone(),
+            source: Mutex::new(source),
+            catalog_floor: AtomicU64::new(roster.catalog_floor),
+            state: RwLock::new(State { roster, code: Arc::new(code), slots, unrecorded: true }),
+            recording: Mutex::new(()),
+            watch: Mutex::default(),
+            arrivals: AtomicU64::new(0),
+            listeners: RwLock::default(),
+        })
+    }
+
+    /// Starts using a member's directory.
+    pub(super) fn admit(&self, path: &Path, found: Labelled, behind: bool) -> Result<(), PoolError> {
+        let mut state = self.state.write();
+        let state = &mut *state;
+        let (Some(member), Some(slot)) =
+            (state.roster.member_mut(found.label.disk), state.slots.get_mut(&found.label.disk))
+        else {
+            return Err(PoolError::NotAMember(path.to_owned()));
+        };
+        let link = Link::new(
+            found.disk,
+            found.space,
+            slot.health.clone(),
+            self.settings.disk_timeout,
+            self.host.is_threaded(),
+        );
+        slot.link = Some(link.map_err(|error| PoolError::Unusable { path: path.to_owned(), error })?);
+        slot.health.count_checksum_errors(found.damaged.into());
+        (slot.behind, slot.weaker, slot.labelled) = (behind, found.weaker, found.label.roster.epoch.number);
+        (slot.recorded, slot.lost_at) = (false, None);
+        member.set_path(path);
+        self.arrivals.fetch_add(1, SeqCst);
+        Ok(())
+    }
+
+    pub(super) fn note_absence(&self, path: &Path, reason: String) {
+        let mut state = self.state.write();
+        let state = &mut *state;
+        for member in state.roster.members.iter().filter(|member| member.path() == path) {
+            state.slots.entry(member.id).and_modify(|slot| slot.absence.clone_from(&reason));
+        }
+    }
+
+    pub fn id(&self) -> u128 {
+        self.id
+    }
+
+    pub fn host(&self) -> &Arc<dyn Host> {
+        &self.host
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.access == Access::ReadOnly
+    }
+
+    pub fn roster(&self) -> Roster {
+        self.state.read().roster.clone()
+    }
+
+    /// The code of new segments.
+    pub fn code(&self) -> Arc<Code> {
+        self.state.read().code.clone()
+    }
+
+    /// The link to a member, if it is up.
+    pub fn link(&self, id: DiskId) -> Option<Arc<Link>> {
+        self.state.read().live(id).cloned()
+    }
+
+    /// Counts the times that a disk came into use, so that upkeep can tell when to look again.
+    pub fn arrivals(&self) -> u64 {
+        self.arrivals.load(SeqCst)
+    }
+
+    pub fn members(&self) -> Vec<MemberView> {
+        let state = self.state.read();
+        let view = |member: &Member| {
+            let slot = state.slots.get(&member.id)?;
+            let link = slot.live().cloned().ok_or_else(|| match slot.link.as_ref().and_then(|link| link.fault()) {
+                _ if member.offline => Fault::Released,
+                Some(Fault::Failed(reason)) => Fault::Failed(reason),
+                _ => Fault::Missing(slot.absence.clone()),
+            });
+            let lost_for = slot.lost_at.map(|since| since.elapsed());
+            Some(MemberView {
+                member: member.clone(),
+                link,
+                health: slot.health.clone(),
+                behind: slot.behind,
+                lost_for,
+            })
+        };
+        state.roster.members.iter().filter_map(view).collect()
+    }
+
+    /// The members that are in use, with their links, in the roster's order.
+    pub fn links(&self) -> Vec<(DiskId, Arc<Link>)> {
+        let state = self.state.read();
+        state.roster.members.iter().filter_map(|member| Some((member.id, state.live(member.id)?.clone()))).collect()
+    }
+
+    pub fn paths(&self) -> Vec<PathBuf> {
+        self.state.read().roster.members.iter().map(Member::path).collect()
+    }
+
+    /// The members that are not in use, and why.
+    pub fn absences(&self) -> Vec<(PathBuf, String)> {
+        let reason = |fault| match fault {
+            Fault::Missing(reason) | Fault::Failed(reason) => reason,
+            Fault::Released => "it was taken offline".into(),
+        };
+        self.members().into_iter().filter_map(|view| Some((view.member.path(), reason(view.link.err()?)))).collect()
+    }
+
+    /// Fails unless the disks present can decode a new stripe.
+    pub fn check_writable(&self) -> Result<(), PoolError> {
+        if self.is_read_only() {
+            return Err(PoolError::ReadOnly);
+        }
+        let state = self.state.read();
+        if state.slots.values().all(|slot| slot.live().is_some())
+            || state.can_write(&state.roster, &state.code, |_| true)
+        {
+            return Ok(());
+        }
+        drop(state);
+        Err(PoolError::TooManyGone(self.absences()))
+    }
+
+    /// How many more disks a new stripe would survive the loss of. None if it could not be decoded.
+    pub fn margin(&self) -> Option<usize> {
+        let state = self.state.read();
+        state.code.losses_survivable(state.gaps(&state.roster, &state.code, |_| true)?)
+    }
+
+    /// Whether a new stripe would have all its positions.
+    pub fn is_whole(&self) -> bool {
+        let state = self.state.read();
+        state.gaps(&state.roster, &state.code, |_| true).is_some_and(|gaps| gaps.is_empty())
+    }
+
+    /// Whether the pool could still be written without one member.
+    pub fn can_spare(&self, id: DiskId) -> bool {
+        let state = self.state.read();
+        state.can_write(&state.roster, &state.code, |other| other != id)
+    }
+
+    /// A pool file for this pool, to be saved at `path`.
+    pub fn describe(&self, path: &Path) -> PoolFile {
+        let (roster, code) = (self.roster(), self.code());
+        let mut paths = [vec![], vec![]];
+        for member in &roster.members {
+            // A disk replaced in place shares its path with its successor.
+            if !paths.iter().any(|listed| listed.contains(&member.path())) {
+                paths[usize::from(member.role == Role::Spare)].push(member.path());
+            }
+        }
+        let [disks, spares] = paths;
+        let code = Some(CodeChoice { k: code.k(), r: code.r(), d: code.d(), name: code.construction().to_string() });
+        PoolFile { path: path.to_owned(), id: Some(self.id), code, disks, spares, settings: self.settings.clone() }
+    }
+
+    /// Brings the pool file, if there is one, into line with the roster. Paths in `dropped` are no longer looked at.
+    pub fn update_file(&self, dropped: &[PathBuf]) -> Result<(), PoolError> {
+        let members = self.paths();
+        let mut source = self.source.lock();
+        source.paths.retain(|path| !dropped.contains(path) || members.contains(path));
+        let Some(old) = &source.file else { return Ok(()) };
+        let mut new = self.describe(&old.path);
+        // A member that is absent may be due back at a path that only the file knows, and not at its last one.
+        let absent: Vec<_> = self.absences().into_iter().map(|(path, _)| path).collect();
+        new.disks.retain(|path| !absent.contains(path) || source.paths.contains(path));
+        new.disks
+            .extend(old.disks.iter().filter(|path| source.paths.contains(path) && !members.contains(path)).cloned());
+        new.save()?;
+        source.file = Some(new);
+        Ok(())
+    }
+
+    pub fn on_event(&self, listener: Listener) {
+        self.listeners.write().push(listener);
+    }
+
+    pub fn announce(&self, name: &'static str, disk: Option<PathBuf>, message: String) {
+        let level = if name.ends_with("-lost") { log::Level::Warn } else { log::Level::Info };
+        match &disk {
+            Some(path) => log::log!(level, "{}: {message}", inert_path(path)),
+            None => log::log!(level, "{message}"),
+        }
+        let event = Event { name, disk, message };
+        self.listeners.read().iter().for_each(|listener| listener(&event));
+    }
+
+    /// Lets go of every disk, and of its lock.
+    pub fn close(&self) {
+        let links: Vec<_> = self.links().into_iter().map(|(_, link)| link).collect();
+        self.watch.lock().stop();
+        self.release(&links);
+    }
+
+    /// Takes links out, and waits until their descriptors are closed unless a disk hangs.
+    pub(super) fn release(&self, links: &[Arc<Link>]) {
+        links.iter().for_each(|link| link.take_out(Fault::Released));
+        let deadline = Instant::now() + self.settings.disk_timeout;
+        while !links.iter().all(|link| link.is_released()) && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_micros(200));
+        }
+    }
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+/// The last paths of members that were not looked for, such as one added since the pool file was written.
+/// None if the pool has moved: it may be a copy, and those paths the original's.
+fn unlisted_members(found: &[(PathBuf, Labelled)], absent: &[(PathBuf, String)]) -> Vec<PathBuf> {
+    let Some((_, newest)) = found.iter().max_by_key(|(_, disk)| disk.label.rank()) else { return vec![] };
+    let roster = &newest.label.roster;
+    let has_moved =
+        found.iter().any(|(path, disk)| roster.member(disk.label.disk).is_some_and(|member| member.path() != *path));
+    let is_new = |member: &&Member| {
+        !found.iter().any(|(path, disk)| disk.label.disk == member.id || *path == member.path())
+            && !absent.iter().any(|(path, _)| *path == member.path())
+    };
+    if has_moved { vec![] } else { roster.members.iter().filter(is_new).map(Member::path).collect() }
+}

@@ -1,0 +1,15 @@
+//! What a disk holds, by name.
+
+use crate::disk::RESERVE_FILE;
+
+pub const LABEL_FILES: [&str; 2] = ["label.0", "label.1"];
+pub const CATALOG_FILE: &str = "catalog";
+pub const JOURNAL_FILE: &str = "journal";
+
+/// All but the shards, labels last.
+pub const TOP_FILES: [&str; 5] = [RESERVE_FILE, JOURNAL_FILE, CATALOG_FILE, LABEL_FILES[0], LABEL_FILES[1]];
+
+/// Named after the pool, so that a disk whose labels are both destroyed still shows whose shards it holds.
+pub fn shard_folder(pool: u128) -> String {
+    format!("shards-{:08x}", (pool >> 96) as u32)
+}

@@ -1,0 +1,120 @@
+//! Looking at a directory that is not in use yet, on a thread that can be left behind if the directory hangs.
+
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Instant;
+
+use crossbeam_channel::Receiver;
+
+use super::label::{Label, Reading};
+use crate::disk::{Disk, Host, Space};
+
+/// A directory with an intact label.
+pub(super) struct Labelled {
+    pub disk: Arc<dyn Disk>,
+    pub label: Label,
+    /// The label file to overwrite first.
+    pub weaker: usize,
+    pub damaged: bool,
+    pub space: Space,
+}
+
+pub(super) enum Sighting {
+    Labelled(Box<Labelled>),
+    /// Labelled, and locked by another process.
+    Busy,
+    Newer {
+        version: u32,
+        features: u64,
+    },
+    /// Nothing of ours, and why.
+    Absent(String),
+}
+
+/// Reads the label at `path`. Only a directory that `refuse` has nothing against is locked.
+pub(super) fn look(
+    host: &dyn Host,
+    path: &Path,
+    exclusive: bool,
+    refuse: &dyn Fn(&Label) -> Option<String>,
+) -> Sighting {
+    let attempt = || -> io::Result<Sighting> {
+        let disk = host.open(path)?;
+        let mut locked = false;
+        loop {
+            let (label, weaker, damaged) = match Label::read(&*disk)? {
+                Reading::Label { label, weaker, damaged } => (*label, weaker, damaged),
+                Reading::Newer { version, features } => return Ok(Sighting::Newer { version, features }),
+                Reading::Nothing => return Ok(Sighting::Absent("it has no label".into())),
+                Reading::Damaged => return Ok(Sighting::Absent("both copies of its label are damaged".into())),
+            };
+            if let Some(reason) = refuse(&label) {
+                return Ok(Sighting::Absent(reason));
+            }
+            if locked {
+                let space = disk.space()?;
+                return Ok(Sighting::Labelled(Box::new(Labelled { disk, label, weaker, damaged, space })));
+            }
+            if !disk.lock(exclusive)? {
+                return Ok(Sighting::Busy);
+            }
+            // Read it again: whoever held the lock may have changed it in between.
+            locked = true;
+        }
+    };
+    attempt().unwrap_or_else(|error| match error.kind() {
+        ErrorKind::NotFound => Sighting::Absent("it does not exist".into()),
+        _ => Sighting::Absent(error.to_string()),
+    })
+}
+
+/// Starts `work` on a thread of its own, or runs it here if the host has none.
+pub(super) fn detach<T: Send + 'static>(
+    host: &Arc<dyn Host>,
+    work: impl FnOnce(&dyn Host) -> T + Send + 'static,
+) -> Receiver<T> {
+    let (sender, answer) = crossbeam_channel::bounded(1);
+    let (threaded, host) = (host.is_threaded(), host.clone());
+    let run = move || drop(sender.send(work(&*host)));
+    if threaded {
+        // If no thread can be had, the sender is dropped, and that reads as no answer.
+        std::thread::Builder::new().name("probe".into()).spawn(run).ok();
+    } else {
+        run();
+    }
+    answer
+}
+
+/// Looks at all `paths` at once, for disks of pool `id`, until `deadline`.
+pub(super) fn look_at_all(
+    host: &Arc<dyn Host>,
+    paths: Vec<PathBuf>,
+    id: Option<u128>,
+    exclusive: bool,
+    deadline: Instant,
+) -> Vec<(PathBuf, Sighting)> {
+    // Two names of one directory would lock each other out.
+    let seen = Arc::new(parking_lot::Mutex::new(Vec::new()));
+    let start = |path: PathBuf| {
+        let seen = seen.clone();
+        detach(host, move |host| {
+            if let Ok(real) = host.resolve(&path) {
+                let mut seen = seen.lock();
+                if seen.contains(&real) {
+                    return Sighting::Absent("it is another name of a directory that is listed too".into());
+                }
+                seen.push(real);
+            }
+            look(host, &path, exclusive, &|label| id.is_some_and(|id| id != label.roster.pool).then(other_pool))
+        })
+    };
+    let answers: Vec<_> = paths.iter().cloned().map(start).collect();
+    let wait =
+        |answer: Receiver<_>| answer.recv_deadline(deadline).unwrap_or(Sighting::Absent("it does not answer".into()));
+    paths.into_iter().zip(answers.into_iter().map(wait)).collect()
+}
+
+pub(super) fn other_pool() -> String {
+    "it belongs to another pool".into()
+}
