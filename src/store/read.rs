@@ -1,0 +1,114 @@
+//! Reading a range of a segment: from memory, from read-ahead, or from the disks.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::fetch::{Fetch, Manner};
+use super::layout::BLOCK_BYTES;
+use super::{Layout, Segment, Store, StoreError, Wait};
+use crate::code::Positions;
+use crate::disk::Buffer;
+
+/// Up to this size a read is tried on the caller's thread. A larger one is better spread over the disks' threads.
+const QUICK_READ_BYTES: usize = 32 << 10;
+
+/// Consecutive blocks of one shard, and the bytes of a read that they hold.
+struct Run {
+    position: usize,
+    stripes: Range<u64>,
+    /// Where the bytes start in the first block.
+    skip: usize,
+    out: Range<usize>,
+}
+
+fn runs_of(layout: Layout, offset: u64, len: usize) -> Vec<Run> {
+    let mut runs: Vec<Run> = vec![];
+    for span in layout.spans(offset..offset + len as u64) {
+        let done = runs.last().map_or(0, |run| run.out.end);
+        let end = done + span.within.len();
+        match runs.last_mut() {
+            Some(run) if run.position == span.position => (run.stripes.end, run.out.end) = (span.stripe + 1, end),
+            _ => runs.push(Run {
+                position: span.position,
+                stripes: span.stripe..span.stripe + 1,
+                skip: span.within.start,
+                out: done..end,
+            }),
+        }
+    }
+    runs
+}
+
+impl Store {
+    /// Fills `out` with verified bytes. Returns whether the segment is being read as a stream.
+    pub fn read(&self, segment: &Arc<Segment>, offset: u64, out: &mut [u8], wait: Wait) -> Result<bool, StoreError> {
+        let volatile = segment.volatile.lock();
+        let layout = Layout { k: segment.code.k(), bytes: volatile.landed };
+        let (stored, mut rest) = out.split_at_mut(layout.bytes.saturating_sub(offset).min(out.len() as u64) as usize);
+        let batches = if rest.is_empty() { Default::default() } else { volatile.batches.clone() };
+        drop(volatile);
+
+        let mut at = offset + stored.len() as u64;
+        while !rest.is_empty() {
+            // Where two batches overlap, the later one took over.
+            let index = batches.iter().rposition(|batch| batch.start <= at).ok_or(StoreError::Unreadable)?;
+            let len = batches.get(index + 1).map_or(rest.len(), |next| rest.len().min((next.start - at) as usize));
+            if batches[index].copy_out(at, &mut rest[..len]) < len {
+                return Err(StoreError::Unreadable);
+            }
+            (rest, at) = (&mut rest[len..], at + len as u64);
+        }
+        if stored.is_empty() {
+            return Ok(false);
+        }
+
+        let streaming = self.read_ahead(segment, layout, offset..offset + stored.len() as u64);
+        let quickly =
+            |out: &mut [u8]| out.len() <= QUICK_READ_BYTES && self.read_quickly(segment, layout, offset, out).is_some();
+        if !self.read_windows(segment, offset, stored, wait)? && !quickly(stored) {
+            if wait == Wait::No {
+                return Err(StoreError::WouldBlock);
+            }
+            self.read_disks(segment, layout, offset, stored).ok_or(StoreError::Unreadable)?;
+        }
+        Ok(streaming)
+    }
+
+    fn read_quickly(&self, segment: &Segment, layout: Layout, offset: u64, out: &mut [u8]) -> Option<()> {
+        for run in runs_of(layout, offset, out.len()) {
+            let link = self.pool.link(segment.disks[run.position])?;
+            let count = (run.stripes.end - run.stripes.start) as usize;
+            let mut buffer = Buffer::new(count * BLOCK_BYTES);
+            link.try_read_at(&segment.names[run.position], run.stripes.start * BLOCK_BYTES as u64, &mut buffer)
+                .then_some(())?;
+            let blocks = segment.key(run.position).verify(run.stripes.start, buffer, count * BLOCK_BYTES);
+            blocks.copy_payload(run.skip, &mut out[run.out])?;
+        }
+        Some(())
+    }
+
+    fn read_disks(&self, segment: &Arc<Segment>, layout: Layout, offset: u64, out: &mut [u8]) -> Option<()> {
+        let start =
+            |stripes, wanted, manner| Fetch::start(self, segment, stripes, wanted, Positions::default(), manner);
+        if out.len() as u64 >= Layout::band_bytes(layout.k) {
+            let stripes = layout.stripes_of(&(offset..offset + out.len() as u64));
+            if start(stripes, Positions::all(layout.k), Manner::Large)
+                .finish(self)
+                .copy_out(layout, offset, out)
+                .is_some()
+            {
+                return Some(());
+            }
+        }
+        let runs = runs_of(layout, offset, out.len());
+        let fetch = |run: &Run, manner| start(run.stripes.clone(), Positions::single(run.position), manner);
+        let fetches: Vec<_> = runs.iter().map(|run| fetch(run, Manner::Small)).collect();
+        for (run, first_try) in runs.iter().zip(fetches) {
+            let mut copy = |fetch: Fetch| {
+                fetch.finish(self).copy_out(layout, offset + run.out.start as u64, &mut out[run.out.clone()])
+            };
+            copy(first_try).or_else(|| copy(fetch(run, Manner::Thorough)))?;
+        }
+        Some(())
+    }
+}

@@ -1,0 +1,146 @@
+//! Reading ahead in a segment that is read in order, be it one large file or many small ones.
+//!
+//! A window is one large read on each data disk, so all disks work at once and each stays sequential.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::fetch::{Fetch, Manner, Stripes};
+use super::{Layout, Segment, SegmentId, Store, StoreError, Wait};
+use crate::code::Positions;
+
+/// A read this close to where another ended continues it. The kernel's requests do not arrive strictly in order.
+const NEAR_BYTES: u64 = 2 << 20;
+/// A run of reads this long starts read-ahead, which then reaches as far ahead as the run is long.
+const STREAM_BYTES: u64 = 2 << 20;
+const MOST_WINDOWS_AHEAD: u64 = 3;
+const MOST_CACHED_BYTES: u64 = 96 << 20;
+const KEPT_FOR: Duration = Duration::from_secs(2);
+
+/// Where the latest few readers of a segment stopped, and how much each had read in a row. The newest is first.
+#[derive(Default)]
+pub(super) struct Cursors([(u64, u64); 4]);
+
+impl Cursors {
+    /// Returns the length of the run that `range` continues.
+    fn advance(&mut self, range: &Range<u64>) -> u64 {
+        let near = self.0.iter().position(|(end, run)| *run > 0 && end.abs_diff(range.start) <= NEAR_BYTES);
+        let (end, run) = near.map_or((range.start, 0), |index| self.0[index]);
+        // Only headway counts, or reads that hop about a small file would look like a stream.
+        let headway = range.end.saturating_sub(end.max(range.start));
+        self.0[..=near.unwrap_or(3)].rotate_right(1);
+        self.0[0] = (end.max(range.end), run + headway);
+        run
+    }
+}
+
+struct Window {
+    segment: SegmentId,
+    layout: Layout,
+    range: Range<u64>,
+    fetch: Mutex<Option<Fetch>>,
+    stripes: OnceLock<Option<Stripes>>,
+}
+
+/// The least recently used is first.
+#[derive(Default)]
+pub(super) struct Windows(Mutex<VecDeque<(Arc<Window>, Instant)>>);
+
+impl Windows {
+    fn find(&self, segment: SegmentId, offset: u64) -> Option<Arc<Window>> {
+        let mut windows = self.0.lock();
+        let index =
+            windows.iter().rposition(|(window, _)| window.segment == segment && window.range.contains(&offset))?;
+        let (window, _) = windows.remove(index)?;
+        windows.push_back((window.clone(), Instant::now()));
+        Some(window)
+    }
+}
+
+fn window_bytes(segment: &Segment) -> u64 {
+    Layout::batch_bands(segment.code.n()) * Layout::band_bytes(segment.code.k())
+}
+
+impl Store {
+    /// Notes a read, and starts windows ahead of it if it is part of a stream.
+    pub(super) fn read_ahead(&self, segment: &Arc<Segment>, layout: Layout, range: Range<u64>) -> bool {
+        let run = segment.cursors.lock().advance(&range);
+        if run < STREAM_BYTES {
+            return false;
+        }
+        let size = window_bytes(segment);
+        let passed =
+            |window: &Window| window.range.end + NEAR_BYTES < range.start && range.start < window.range.end + size;
+        self.windows.0.lock().retain(|(window, _)| window.segment != segment.id || !passed(window));
+        self.start_windows(segment, layout, range.start..range.end + run.min(MOST_WINDOWS_AHEAD * size));
+        true
+    }
+
+    /// Prepares for a stream that is about to carry on in `range` of another segment.
+    pub fn expect_stream(&self, segment: &Arc<Segment>, range: Range<u64>) {
+        let mut cursors = segment.cursors.lock();
+        if !cursors.0.iter().any(|(end, run)| *run >= STREAM_BYTES && range.contains(end)) {
+            cursors.0.rotate_right(1);
+            cursors.0[0] = (range.start, MOST_WINDOWS_AHEAD * window_bytes(segment));
+        }
+        drop(cursors);
+        self.start_windows(segment, segment.layout(), range);
+    }
+
+    fn start_windows(&self, segment: &Arc<Segment>, layout: Layout, range: Range<u64>) {
+        let size = window_bytes(segment);
+        let mut windows = self.windows.0.lock();
+        for start in (range.start / size * size..range.end.min(layout.bytes)).step_by(size as usize) {
+            let window = start..(start + size).min(layout.bytes);
+            if windows.iter().any(|(other, _)| other.segment == segment.id && other.range == window) {
+                continue;
+            }
+            // With many streams each gets less read-ahead, rather than all losing theirs before it is used.
+            let is_needed_now = window.contains(&range.start);
+            while windows.iter().map(|(other, _)| other.range.end - other.range.start).sum::<u64>() + size
+                > MOST_CACHED_BYTES
+            {
+                if !is_needed_now || windows.pop_front().is_none() {
+                    return;
+                }
+            }
+            let (stripes, data) = (layout.stripes_of(&window), Positions::all(layout.k));
+            let fetch =
+                Mutex::new(Some(Fetch::start(self, segment, stripes, data, Positions::default(), Manner::Large)));
+            let window = Window { segment: segment.id, layout, range: window, fetch, stripes: OnceLock::new() };
+            windows.push_back((Arc::new(window), Instant::now()));
+        }
+    }
+
+    /// Whether windows held all of the range.
+    pub(super) fn read_windows(
+        &self,
+        segment: &Segment,
+        mut offset: u64,
+        mut out: &mut [u8],
+        wait: Wait,
+    ) -> Result<bool, StoreError> {
+        while !out.is_empty() {
+            let Some(window) = self.windows.find(segment.id, offset) else { return Ok(false) };
+            if wait == Wait::No && window.stripes.get().is_none() {
+                return Err(StoreError::WouldBlock);
+            }
+            let stripes = window.stripes.get_or_init(|| window.fetch.lock().take().map(|fetch| fetch.finish(self)));
+            let (head, rest) = out.split_at_mut(out.len().min((window.range.end - offset) as usize));
+            if stripes.as_ref().and_then(|stripes| stripes.copy_out(window.layout, offset, head)).is_none() {
+                return Ok(false);
+            }
+            (offset, out) = (offset + head.len() as u64, rest);
+        }
+        Ok(true)
+    }
+
+    /// Drops windows that have not been used lately.
+    pub fn expire_read_ahead(&self) {
+        self.windows.0.lock().retain(|(_, used)| used.elapsed() < KEPT_FOR);
+    }
+}

@@ -1,0 +1,218 @@
+//! Appending to a segment.
+//!
+//! Only whole bands go to the disks until the segment is sealed, so no write touches a sector that holds acknowledged
+//! bytes. The rest is its tail, which a commit stores in the catalog.
+
+use std::io;
+use std::sync::Arc;
+
+use super::batch::Batch;
+use super::flights::Flight;
+use super::layout::BAND_SHARD_BYTES;
+use super::{Layout, Purpose, Segment, SegmentId, SegmentRecord, Store, StoreError};
+use crate::code::Positions;
+use crate::disk::{Caching, Io, Lane, Link, sync_name};
+use crate::pool::{CodeSpec, check_path};
+
+pub struct SegmentWriter {
+    pub segment: Arc<Segment>,
+    record: SegmentRecord,
+    purpose: Purpose,
+    /// By position, as they were at the start: a disk that has been away cannot carry on a shard.
+    links: Vec<Option<Arc<Link>>>,
+    filling: Option<Arc<Batch>>,
+    most_bytes: u64,
+    bytes: u64,
+    /// Bytes sent to the disks, and of those, bytes that a sync was sent after.
+    sent: u64,
+    sync_sent: u64,
+    sealed: bool,
+}
+
+impl Store {
+    /// Places a new segment. Nothing is written until it has a band, or is sealed.
+    pub fn open_segment(&self, number: u32, purpose: Purpose) -> Result<SegmentWriter, StoreError> {
+        let rooms = self.rooms();
+        let (code, disks) = (rooms.code.clone(), rooms.place(number, purpose)?);
+        let links: Vec<_> = disks.iter().map(|disk| self.pool.link(*disk)).collect();
+        // Until the catalog reports again, assume that it grows, so that the next segment may go elsewhere.
+        let mut held = self.held.lock();
+        disks.iter().for_each(|disk| *held.entry(*disk).or_default() += rooms.shard_bytes / 2);
+
+        let id = SegmentId { number, nonce: self.pool.host().random() as u32 };
+        let mut record = SegmentRecord::new(id, CodeSpec::of(&code).id(), disks);
+        record.set_owed((0..code.n()).filter(|&position| links[position].is_none()).collect());
+        let most_bytes = rooms.shard_bytes / BAND_SHARD_BYTES * Layout::band_bytes(code.k());
+        let segment = Arc::new(Segment::new(self.pool.id(), &record, code, &[]));
+        Ok(SegmentWriter {
+            segment,
+            record,
+            purpose,
+            links,
+            filling: None,
+            most_bytes,
+            bytes: 0,
+            sent: 0,
+            sync_sent: 0,
+            sealed: false,
+        })
+    }
+}
+
+impl SegmentWriter {
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    pub fn is_sealed(&self) -> bool {
+        self.sealed
+    }
+
+    /// The segment as it will be once all that was sent has landed.
+    pub fn record(&self) -> SegmentRecord {
+        let mut record = self.record.clone();
+        (record.stored_bytes, record.bytes) = (self.sent as u32, self.bytes as u32);
+        record.set_owed(self.segment.owed());
+        record
+    }
+
+    /// Whether a disk has come or gone since it was placed, so that a new segment would be placed better.
+    pub fn is_outdated(&self, store: &Store) -> bool {
+        let owed = self.segment.owed();
+        self.links.iter().zip(&self.segment.disks).enumerate().any(|(position, (link, disk))| match link {
+            Some(link) => !link.is_up() || owed.contains(position),
+            None => store.pool.link(*disk).is_some(),
+        })
+    }
+
+    /// Appends as much of `data` as fits one batch. Nothing, once the segment or one of its disks is full.
+    pub fn append(&mut self, store: &Store, data: &[u8]) -> usize {
+        let Some(batch) = self.filling.clone().or_else(|| self.next_batch(store)) else { return 0 };
+        let len = data.len().min((batch.end() - self.bytes) as usize);
+        batch.copy_in(self.bytes, &data[..len]);
+        self.bytes += len as u64;
+        if self.bytes == batch.end() {
+            self.filling = None;
+            self.send(store, batch, self.bytes);
+        }
+        len
+    }
+
+    fn next_batch(&mut self, store: &Store) -> Option<Arc<Batch>> {
+        if self.sealed || self.is_outdated(store) {
+            return None;
+        }
+        let (k, band_bytes) = (self.segment.code.k(), Layout::band_bytes(self.segment.code.k()));
+        let room = store.rooms().least_room(&self.segment.disks, self.purpose);
+        let bands = Layout::batch_bands(self.segment.code.n())
+            .min((self.most_bytes - self.bytes) / band_bytes)
+            .min(room / BAND_SHARD_BYTES);
+        if bands > 0 {
+            self.filling = Some(self.keep(store, Batch::new(self.bytes, Layout { k, bytes: bands * band_bytes })));
+        }
+        self.filling.clone()
+    }
+
+    fn keep(&self, store: &Store, batch: Batch) -> Arc<Batch> {
+        let batch = batch.promised(&store.promised);
+        self.segment.volatile.lock().batches.push_back(batch.clone());
+        batch
+    }
+
+    /// The bytes from `offset`, which must be in the tail.
+    pub fn tail_from(&self, offset: u64) -> Vec<u8> {
+        let mut tail = vec![0; (self.bytes - offset) as usize];
+        if let Some(batch) = &self.filling {
+            batch.copy_out(offset, &mut tail);
+        }
+        tail
+    }
+
+    /// Sends the whole bands, and a sync after them. What is left is the tail.
+    pub fn flush(&mut self, store: &Store) {
+        let k = self.segment.code.k();
+        let whole = self.bytes - self.bytes % Layout::band_bytes(k);
+        if whole > self.sent {
+            let tail = self.tail_from(whole);
+            if let Some(batch) = self.filling.take() {
+                let rest = Batch::new(whole, Layout { k, bytes: batch.end() - whole });
+                rest.copy_in(whole, &tail);
+                self.filling = Some(self.keep(store, rest));
+                self.send(store, batch, whole);
+            }
+        }
+        self.sync(store);
+    }
+
+    /// Sends all that is left, and a sync after it. Nothing more can be appended.
+    pub fn seal(&mut self, store: &Store) {
+        let k = self.segment.code.k();
+        let whole = (self.bytes - self.bytes % Layout::band_bytes(k)).max(self.sent);
+        let tail = self.tail_from(whole);
+        if let Some(batch) = self.filling.take() {
+            // The last batch is in place before the one that it takes over from can land and go.
+            let last = (!tail.is_empty()).then(|| self.keep(store, Batch::holding(k, whole, &tail)));
+            if whole > self.sent {
+                self.send(store, batch, whole);
+            } else {
+                self.segment.volatile.lock().batches.retain(|other| !Arc::ptr_eq(other, &batch));
+            }
+            last.into_iter().for_each(|last| self.send(store, last, self.bytes));
+        }
+        self.sealed = true;
+        self.sync(store);
+    }
+
+    /// Gives up the bytes from `offset`, which were moved elsewhere after the segment broke.
+    pub fn cut_back(&mut self, offset: u64) {
+        (self.bytes, self.sent, self.sync_sent, self.filling, self.sealed) = (offset, offset, offset, None, true);
+        // Readers that found these bytes before they moved still find them in memory.
+        self.segment.volatile.lock().broken = false;
+    }
+
+    fn send(&mut self, store: &Store, batch: Arc<Batch>, end: u64) {
+        let k = self.segment.code.k();
+        let before = Layout { k, bytes: self.sent };
+        let len = (Layout { k, bytes: end }.shard_bytes() - before.shard_bytes()) as usize;
+        self.sent = end;
+        let (segment, shards) = (self.segment.clone(), batch.clone());
+        self.fly(store, Some(batch), move |io, position| {
+            let name = &segment.names[position];
+            if before.bytes == 0 {
+                io.create(name)?;
+            }
+            let write = |shard: &[u8]| io.write_at(name, before.shard_bytes(), shard, Caching::Direct);
+            let written = shards.with_shard(&segment.code, segment.key(position), before.stripes(), len, write);
+            written.and(io.refresh_space())
+        });
+    }
+
+    fn sync(&mut self, store: &Store) {
+        if self.sync_sent == self.sent {
+            return;
+        }
+        let (segment, is_new) = (self.segment.clone(), self.sync_sent == 0);
+        self.sync_sent = self.sent;
+        self.fly(store, None, move |io, position| {
+            let name = &segment.names[position];
+            let synced = io.sync(name).and_then(|()| if is_new { sync_name(&**io, name) } else { Ok(()) });
+            check_path(io).and(synced)
+        });
+    }
+
+    fn fly(
+        &self,
+        store: &Store,
+        batch: Option<Arc<Batch>>,
+        job: impl Fn(&Io, usize) -> io::Result<()> + Send + Clone + 'static,
+    ) {
+        let owed = self.segment.owed();
+        let submit = |(position, link): (usize, &Option<Arc<Link>>)| {
+            let (link, job) = (link.as_ref().filter(|_| !owed.contains(position))?, job.clone());
+            Some((position, link.submit(Lane::Write, move |io| job(io, position))))
+        };
+        let tickets = self.links.iter().enumerate().filter_map(submit).collect();
+        let segment = self.segment.clone();
+        store.flights.push(Flight { segment, batch, end: self.sent, tickets, failed: Positions::default() });
+    }
+}
