@@ -1,0 +1,147 @@
+//! The durable side of the catalog: redb on the mirror, and the journal after it.
+
+use std::sync::Arc;
+
+use redb::{ReadableDatabase, ReadableTable, TableDefinition};
+
+use super::journal::{Journal, decode_changes};
+use super::keys::{Key, Tag};
+use super::mirror::{Backend, Mirror};
+use super::rows::{Changes, Table};
+use super::{CatalogError, Result, Rows, redb_error};
+use crate::pool::{DiskId, Pool};
+
+const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Opening {
+    ReadWrite,
+    /// Recovers in memory.
+    ReadOnly,
+    /// Read-only, from the newest copy present even if a newer one is known to exist.
+    Salvage,
+}
+
+pub struct Database {
+    pool: Arc<Pool>,
+    mirror: Arc<Mirror>,
+    redb: redb::Database,
+    /// None while the next commit has to be a checkpoint: a journal is appended to only by whoever began it.
+    journal: Option<Journal>,
+}
+
+impl Database {
+    /// A catalog without rows, on `disks`.
+    pub fn create(pool: &Arc<Pool>, disks: &[DiskId]) -> Result<(Self, Rows)> {
+        let mut database = Self::on(pool, Mirror::create(pool, disks)?)?;
+        let table = database.checkpoint(&Changes::default())?;
+        Ok((database, Rows::new(table, &[])?))
+    }
+
+    /// The catalog as of its last commit.
+    pub fn open(pool: &Arc<Pool>, opening: Opening) -> Result<(Self, Rows)> {
+        let floor = if opening == Opening::Salvage { 0 } else { pool.catalog_floor() };
+        let database = Self::on(pool, Mirror::open(pool, opening, floor)?)?;
+        let table = database.table()?;
+        let name = table.get(&*Key::new(Tag::Journal)).map_err(redb_error)?;
+        let name = name.and_then(|name| Some(u64::from_le_bytes(name.value().try_into().ok()?)));
+        let changes =
+            Journal::read(&database.mirror, name.ok_or_else(|| CatalogError::inconsistent("the journal's name"))?)?;
+        let changes = decode_changes(&changes).ok_or_else(|| CatalogError::inconsistent("the journal"))?;
+        Ok((database, Rows::new(table, &changes)?))
+    }
+
+    /// Starts again from the last checkpoint, for [`Rows`] that still hold all that changed since.
+    pub fn reopen(&mut self, opening: Opening) -> Result<Table> {
+        let database = Self::on(&self.pool, Mirror::open(&self.pool, opening, self.mirror.counter())?)?;
+        let table = database.table()?;
+        *self = database;
+        Ok(table)
+    }
+
+    fn on(pool: &Arc<Pool>, mirror: Arc<Mirror>) -> Result<Self> {
+        let mut builder = redb::Builder::new();
+        builder.set_cache_size(pool.settings().cache_bytes as usize);
+        let redb = builder.create_with_backend(Backend(mirror.clone())).map_err(redb_error)?;
+        Ok(Self { pool: pool.clone(), mirror, redb, journal: None })
+    }
+
+    fn table(&self) -> Result<Table> {
+        self.redb.begin_read().map_err(redb_error)?.open_table(ROWS).map_err(redb_error)
+    }
+
+    pub fn mirror(&self) -> &Arc<Mirror> {
+        &self.mirror
+    }
+
+    /// Whether all that is committed is in redb.
+    pub fn is_checkpointed(&self) -> bool {
+        self.journal.as_ref().is_some_and(|journal| journal.end == 0)
+    }
+
+    /// Commits `changes` to the journal. False if they need a checkpoint instead.
+    pub fn append(&mut self, changes: &[u8]) -> Result<bool> {
+        let Some(mut journal) = self.journal.take().filter(|journal| journal.has_room(changes)) else {
+            return Ok(false);
+        };
+        journal.append(&self.mirror, changes)?;
+        self.journal = Some(journal);
+        Ok(true)
+    }
+
+    /// Makes the next commit a checkpoint, as when changes that were taken for a commit never reached the journal.
+    pub fn abandon_journal(&mut self) {
+        self.journal = None;
+    }
+
+    /// Commits all changes since the last checkpoint to redb, and begins a new journal.
+    pub fn checkpoint(&mut self, changes: &Changes) -> Result<Table> {
+        let grown = self.journal.take().map_or(0, |journal| journal.grown);
+        let name = self.pool.host().random();
+        *self.mirror.writer.lock() = Some(std::thread::current().id());
+        let written = self
+            .write(changes, name)
+            .map_err(|error| CatalogError::Unwritable(std::io::Error::other(error.to_string())));
+        *self.mirror.writer.lock() = None;
+        let committed = written.and_then(|()| self.mirror.settle());
+        committed.inspect_err(|_| self.mirror.fail())?;
+        let grown = if self.mirror.admit_joined()? { 0 } else { grown };
+        let table = self.table()?;
+        self.journal = Some(Journal { name, end: 0, grown });
+        Ok(table)
+    }
+
+    fn write(&self, changes: &Changes, journal_name: u64) -> std::result::Result<(), redb::Error> {
+        let mut transaction = self.redb.begin_write()?;
+        // Without it, opening after a crash scans the whole file.
+        transaction.set_quick_repair(true);
+        let mut table = transaction.open_table(ROWS)?;
+        for (key, value) in changes {
+            match value {
+                Some(value) => table.insert(&key[..], &value[..])?,
+                None => table.remove(&key[..])?,
+            };
+        }
+        table.insert(&*Key::new(Tag::Journal), &journal_name.to_le_bytes()[..])?;
+        drop(table);
+        Ok(transaction.commit()?)
+    }
+
+    /// Leaves both slots of every copy at the last checkpoint, and the labels saying so.
+    pub fn finish(&self) -> Result<()> {
+        self.mirror.repeat_record()?;
+        Ok(self.pool.record(|_| {})?)
+    }
+
+    /// Refuses all I/O from now on.
+    pub fn close(&self) {
+        self.mirror.fail();
+    }
+}
+
+impl Drop for Database {
+    /// redb commits when it is dropped, which only [`Database::checkpoint`] may do.
+    fn drop(&mut self) {
+        self.close();
+    }
+}

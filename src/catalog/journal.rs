@@ -1,0 +1,103 @@
+//! The journal: small commits, appended to a file beside each catalog copy. One write and one sync each, where a
+//! checkpoint of redb takes many writes and two syncs.
+//!
+//! An entry names its journal and its offset. redb holds the name of the journal that follows it, and every checkpoint
+//! picks a new one, so no entry is ever written twice, and those of earlier journals read as the end.
+
+use std::sync::Arc;
+
+use super::Result;
+use super::mirror::{Mirror, read_padded};
+use crate::disk::{Buffer, Caching};
+use crate::pool::names::JOURNAL_FILE;
+use crate::pool::{check_path, frame};
+
+const MAGIC: &[u8; 8] = b"lrcfsjnl";
+pub const JOURNAL_BYTES: usize = 2 << 20;
+
+/// The file grows by zeros in such steps, since a sync that also has to record a new length takes twice as long.
+const GROWTH_BYTES: usize = 256 << 10;
+
+/// A key, and its new value or none.
+pub type Change<'a> = (&'a [u8], Option<&'a [u8]>);
+
+pub fn encode_change(out: &mut Vec<u8>, (key, value): Change) {
+    out.extend((key.len() as u16).to_le_bytes());
+    out.extend(value.map_or(u32::MAX, |value| value.len() as u32).to_le_bytes());
+    out.extend(key);
+    out.extend(value.unwrap_or_default());
+}
+
+pub fn decode_changes(mut bytes: &[u8]) -> Option<Vec<Change<'_>>> {
+    let mut changes = vec![];
+    while !bytes.is_empty() {
+        let (key_len, rest) = bytes.split_first_chunk()?;
+        let (value_len, rest) = rest.split_first_chunk()?;
+        let (key, rest) = rest.split_at_checked(u16::from_le_bytes(*key_len).into())?;
+        let value_len = Some(u32::from_le_bytes(*value_len)).filter(|len| *len != u32::MAX);
+        let (value, rest) = rest.split_at_checked(value_len.unwrap_or(0) as usize)?;
+        changes.push((key, value_len.map(|_| value)));
+        bytes = rest;
+    }
+    Some(changes)
+}
+
+#[derive(Default)]
+pub struct Journal {
+    pub name: u64,
+    /// Where the next entry goes.
+    pub end: usize,
+    /// Every copy's file is known to be this long.
+    pub grown: usize,
+}
+
+impl Journal {
+    fn heading(&self) -> Vec<u8> {
+        [self.name.to_le_bytes(), (self.end as u64).to_le_bytes()].concat()
+    }
+
+    /// The changes of all entries, each taken from whichever copy has it intact. One that is on some copies only was
+    /// never acknowledged, and is as good as the others: its shards were durable before it was written.
+    pub fn read(mirror: &Mirror, name: u64) -> Result<Vec<u8>> {
+        let tickets: Vec<_> =
+            mirror.links().iter().map(|link| read_padded(link, JOURNAL_FILE, 0, JOURNAL_BYTES)).collect();
+        let (files, errors): (Vec<_>, Vec<_>) =
+            tickets.into_iter().map(|ticket| ticket.wait()).partition(|file| file.is_ok());
+        if let (true, Some(Err(error))) = (files.is_empty(), errors.first())
+            && error.kind() != std::io::ErrorKind::NotFound
+        {
+            return Err(super::CatalogError::Unreadable(format!("its journal: {error}")));
+        }
+        let (mut journal, mut changes) = (Self { name, ..Self::default() }, vec![]);
+        loop {
+            let heading = journal.heading();
+            let entry = |file: &'_ Vec<u8>| {
+                Some(frame::open_bytes(MAGIC, file.get(journal.end..)?).ok()?.strip_prefix(&heading[..])?.to_vec())
+            };
+            let Some(entry) = files.iter().flatten().find_map(entry) else { return Ok(changes) };
+            journal.end += frame::sealed_bytes(heading.len() + entry.len());
+            changes.extend(entry);
+        }
+    }
+
+    pub fn has_room(&self, changes: &[u8]) -> bool {
+        self.end + frame::sealed_bytes(self.heading().len() + changes.len()) <= JOURNAL_BYTES
+    }
+
+    /// Makes `changes` durable on every copy. An entry is whole sectors, so a torn one harms none before it.
+    pub fn append(&mut self, mirror: &Mirror, changes: &[u8]) -> Result<()> {
+        let entry = frame::seal_bytes(MAGIC, &[&self.heading(), changes].concat());
+        let (start, end) = (self.end, self.end + entry.len());
+        let padded_end = if end > self.grown { end.next_multiple_of(GROWTH_BYTES) } else { end };
+        let mut bytes = Buffer::zeroed(padded_end - start);
+        bytes[..entry.len()].copy_from_slice(&entry);
+        let bytes = Arc::new(bytes);
+        mirror.on_every_copy(move |io| {
+            let written =
+                io.write_at(JOURNAL_FILE, start as u64, &bytes, Caching::Direct).and_then(|()| io.sync(JOURNAL_FILE));
+            check_path(io).and(written)
+        })?;
+        (self.end, self.grown) = (end, self.grown.max(padded_end));
+        Ok(())
+    }
+}

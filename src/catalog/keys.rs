@@ -1,0 +1,79 @@
+//! Row keys: a tag, then big-endian numbers and NUL-ended names. So keys sort as their parts do, and none is a prefix
+//! of another.
+
+use std::ops::Deref;
+
+use super::{CatalogError, Result};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Tag {
+    Chunk = b'C',
+    Listing = b'D',
+    Extent = b'E',
+    History = b'H',
+    Inode = b'I',
+    Journal = b'J',
+    Code = b'K',
+    Live = b'L',
+    Counters = b'M',
+    Name = b'N',
+    Orphan = b'O',
+    Held = b'P',
+    Moved = b'R',
+    Segment = b'S',
+    Tail = b'T',
+    Snapshot = b'V',
+    Xattr = b'X',
+}
+
+#[derive(Clone, Debug)]
+pub struct Key(Vec<u8>);
+
+impl Key {
+    pub fn new(tag: Tag) -> Self {
+        let mut bytes = Vec::with_capacity(24);
+        bytes.push(tag as u8);
+        Self(bytes)
+    }
+
+    pub fn bytes(mut self, bytes: &[u8]) -> Self {
+        self.0.extend(bytes);
+        self
+    }
+
+    pub fn u32(self, number: u32) -> Self {
+        self.bytes(&number.to_be_bytes())
+    }
+
+    pub fn u64(self, number: u64) -> Self {
+        self.bytes(&number.to_be_bytes())
+    }
+
+    pub fn name(self, name: &[u8]) -> Self {
+        self.bytes(name).bytes(&[0])
+    }
+
+    /// The first key after all that start with this one.
+    pub fn after(mut self) -> Self {
+        while self.0.pop_if(|byte| *byte == u8::MAX).is_some() {}
+        self.0.last_mut().into_iter().for_each(|byte| *byte += 1);
+        self
+    }
+}
+
+impl Deref for Key {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+pub fn last_u64(key: &[u8]) -> Result<u64> {
+    key.last_chunk().map(|bytes| u64::from_be_bytes(*bytes)).ok_or_else(|| CatalogError::inconsistent("a key"))
+}
+
+pub fn last_u32(key: &[u8]) -> Result<u32> {
+    key.last_chunk().map(|bytes| u32::from_be_bytes(*bytes)).ok_or_else(|| CatalogError::inconsistent("a key"))
+}

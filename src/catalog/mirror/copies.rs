@@ -1,0 +1,133 @@
+//! The disks that hold the catalog: reading from any that verifies, and writing to all or dropping those that fail.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use parking_lot::RwLock;
+
+use super::tree::{PAGE_BYTES, Page, Place, Sum};
+use crate::catalog::{CatalogError, Result};
+use crate::disk::{Caching, Io, Lane, Link, Ticket};
+use crate::pool::names::CATALOG_FILE;
+use crate::pool::{DiskId, Pool};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stage {
+    /// Takes every write, and has been brought up to date before this run. It counts for nothing yet.
+    Joining {
+        run: u64,
+    },
+    Whole,
+}
+
+#[derive(Clone)]
+pub struct Copy {
+    pub disk: DiskId,
+    pub link: Arc<Link>,
+    pub stage: Stage,
+    /// The slot that does not hold its newest commit record.
+    pub free_slot: usize,
+}
+
+pub struct Copies {
+    pub pool: Arc<Pool>,
+    pub list: RwLock<Vec<Copy>>,
+    /// A read met a bad page.
+    pub damaged: AtomicBool,
+}
+
+impl Copies {
+    pub fn all(&self) -> Vec<Copy> {
+        self.list.read().clone()
+    }
+
+    pub fn whole(&self) -> Vec<Copy> {
+        self.list.read().iter().filter(|copy| copy.stage == Stage::Whole).cloned().collect()
+    }
+
+    /// Runs a job on each of `copies` at once. Those on which it fails are copies no more, and the labels say so before
+    /// this returns: a later mount must not elect one that missed what comes next.
+    pub fn each<J>(&self, copies: &[Copy], job: impl Fn(&Copy) -> J) -> Result<()>
+    where
+        J: FnOnce(&Io) -> io::Result<()> + Send + 'static,
+    {
+        let tickets: Vec<_> = copies.iter().map(|copy| copy.link.submit(Lane::Commit, job(copy))).collect();
+        let mut failures: Vec<_> =
+            copies.iter().zip(tickets).filter_map(|(copy, ticket)| Some((copy.disk, ticket.wait().err()?))).collect();
+        let failed: Vec<_> = failures.iter().map(|(disk, _)| *disk).collect();
+        let Some((_, error)) = failures.pop() else { return Ok(()) };
+        if self.whole().iter().all(|copy| failed.contains(&copy.disk)) {
+            return Err(CatalogError::Unwritable(error));
+        }
+        log::debug!("{} catalog copies were dropped: {error}", failed.len());
+        self.drop_copies(&failed)
+    }
+
+    pub fn drop_copies(&self, disks: &[DiskId]) -> Result<()> {
+        if self.whole().iter().any(|copy| disks.contains(&copy.disk)) {
+            let kept: Vec<_> = self.whole().iter().map(|copy| copy.disk).filter(|disk| !disks.contains(disk)).collect();
+            self.pool.record(|roster| roster.copies.clone_from(&kept))?;
+        }
+        self.list.write().retain(|copy| !disks.contains(&copy.disk));
+        Ok(())
+    }
+
+    /// The page with this checksum, from whichever copy has it.
+    pub fn read(&self, place: Place, sum: Sum) -> io::Result<Page> {
+        let offset = place.address(sum) * PAGE_BYTES as u64;
+        let mut copies = self.whole();
+        copies.sort_by_key(|copy| copy.link.is_slow());
+        let accept = |copy: &Copy, page: io::Result<Vec<u8>>| {
+            let verified = page.as_ref().is_ok_and(|page| place.verifies(self.pool.id(), sum, page));
+            if !verified && copy.link.is_up() {
+                copy.link.health().count_checksum_errors(page.is_ok().into());
+                self.damaged.store(true, Relaxed);
+            }
+            page.ok().filter(|_| verified).map(Page::from)
+        };
+        let mut late = vec![];
+        for copy in &copies {
+            let mut page = vec![0; PAGE_BYTES];
+            let answer = if copy.link.try_read_at(CATALOG_FILE, offset, &mut page) {
+                Some(Ok(page))
+            } else {
+                let ticket = read_padded(&copy.link, CATALOG_FILE, offset, PAGE_BYTES);
+                ticket.wait_briefly().or_else(|| {
+                    late.push((copy, ticket));
+                    None
+                })
+            };
+            if let Some(page) = answer.and_then(|answer| accept(copy, answer)) {
+                return Ok(page);
+            }
+        }
+        let page = late.into_iter().find_map(|(copy, ticket)| accept(copy, ticket.wait()));
+        page.ok_or_else(|| io::Error::other(format!("no copy has page {} intact", place.address(sum))))
+    }
+}
+
+/// Reads `len` bytes, with zeros for what lies past the end of the file.
+pub fn read_padded(link: &Arc<Link>, name: &'static str, offset: u64, len: usize) -> Ticket<Vec<u8>> {
+    link.submit(Lane::Read, move |io| {
+        let mut bytes = vec![0; len];
+        io.read_at(name, offset, &mut bytes, Caching::Cached).map(|_| bytes)
+    })
+}
+
+/// Pages in the order of their addresses, joined into as few writes as possible: offsets and bytes.
+pub fn coalesce<'a>(pages: impl Iterator<Item = (u64, &'a [u8])>) -> Arc<Vec<(u64, Vec<u8>)>> {
+    let mut writes: Vec<(u64, Vec<u8>)> = vec![];
+    for (address, page) in pages {
+        let offset = address * PAGE_BYTES as u64;
+        match writes.last_mut() {
+            Some((start, bytes)) if *start + bytes.len() as u64 == offset => bytes.extend(page),
+            _ => writes.push((offset, page.to_vec())),
+        }
+    }
+    Arc::new(writes)
+}
+
+pub fn write_all(io: &Io, writes: &[(u64, Vec<u8>)]) -> io::Result<()> {
+    writes.iter().try_for_each(|(offset, bytes)| io.write_at(CATALOG_FILE, *offset, bytes, Caching::Cached))
+}

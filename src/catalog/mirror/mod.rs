@@ -1,0 +1,253 @@
+//! redb's file, kept on several disks with every page verified.
+//!
+//! redb never overwrites a page that its last commit needs, apart from its header. So a commit is: the pages and their
+//! checksum nodes, durable on every copy; then a commit record with the header, in the slot that is not in use.
+//!
+//! Reads may come from any thread. All that writes to the disks is called by one thread at a time.
+
+mod backend;
+mod copies;
+mod mend;
+mod record;
+mod tree;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::thread::ThreadId;
+
+use parking_lot::{Mutex, RwLock};
+
+pub(super) use backend::Backend;
+pub(super) use copies::read_padded;
+pub use mend::Mended;
+
+use self::copies::{Copies, Copy, Stage, coalesce, write_all};
+use self::record::{Ballot, Record, SLOT_BYTES, elect};
+use self::tree::{Load, PAGE_BYTES, Page, Tree};
+use super::{CatalogError, Opening, Result};
+use crate::disk::{Caching, Io, Link};
+use crate::pool::names::CATALOG_FILE;
+use crate::pool::{DiskId, Pool, check_path};
+
+struct State {
+    header: Vec<u8>,
+    bytes: u64,
+    tree: Tree,
+    /// Pages that are not on the copies yet, by address. A read-only mirror keeps all that it is given here.
+    pending: BTreeMap<u64, Page>,
+    /// Pages were written and not synced.
+    unsynced: bool,
+    /// The latest record that every copy has, or that was elected.
+    record: Record,
+    /// redb's latest sync, whose pages are durable and whose record is not written yet.
+    due: Option<Record>,
+}
+
+pub struct Mirror {
+    copies: Copies,
+    state: Mutex<State>,
+    writable: bool,
+    /// The thread that is in a transaction. redb may also empty its buffer from a reader's, which only queues pages.
+    pub(super) writer: Mutex<Option<ThreadId>>,
+    /// After any error redb refuses to go on, and we are to be opened again.
+    failed: AtomicBool,
+}
+
+impl Mirror {
+    fn new(pool: &Arc<Pool>, copies: Vec<Copy>, record: Record, writable: bool) -> Arc<Self> {
+        let mut header = record.header.clone();
+        header.resize(PAGE_BYTES, 0);
+        let (bytes, tree) = (record.bytes, Tree::new(record.root));
+        Arc::new(Self {
+            copies: Copies { pool: pool.clone(), list: RwLock::new(copies), damaged: AtomicBool::new(false) },
+            state: Mutex::new(State {
+                header,
+                bytes,
+                tree,
+                pending: BTreeMap::new(),
+                unsynced: false,
+                record,
+                due: None,
+            }),
+            writable,
+            writer: Mutex::new(None),
+            failed: AtomicBool::new(false),
+        })
+    }
+
+    /// An empty file on `disks`.
+    pub(super) fn create(pool: &Arc<Pool>, disks: &[DiskId]) -> Result<Arc<Self>> {
+        let mirror = Self::new(pool, vec![], Record { pool: pool.id(), ..Record::default() }, true);
+        for &disk in disks {
+            mirror.start_joining(disk).map_err(CatalogError::Unwritable)?;
+        }
+        mirror.copies.list.write().iter_mut().for_each(|copy| copy.stage = Stage::Whole);
+        pool.record(|roster| roster.copies = disks.to_vec())?;
+        Ok(mirror)
+    }
+
+    /// Elects a commit record, none older than `floor`.
+    pub(super) fn open(pool: &Arc<Pool>, opening: Opening, floor: u64) -> Result<Arc<Self>> {
+        let listed = pool.roster().copies;
+        let members =
+            pool.members().into_iter().filter(|view| opening == Opening::Salvage || listed.contains(&view.member.id));
+        let ask = |view: crate::pool::MemberView| {
+            let link = view.link.clone().ok()?;
+            Some((read_padded(&link, CATALOG_FILE, 0, 2 * SLOT_BYTES), link, view))
+        };
+        let (mut copies, mut ballots, mut reasons) = (vec![], vec![], vec![]);
+        for (ticket, link, view) in members.filter_map(ask).collect::<Vec<_>>() {
+            let slots = ticket.wait();
+            let reason =
+                slots.as_ref().map_or_else(|error| error.to_string(), |_| "it is damaged or out of date".into());
+            reasons.push((view.member.path(), format!("its catalog is no use: {reason}")));
+            match slots.ok().and_then(|slots| Record::newest(pool.id(), &slots)) {
+                Some((record, slot)) => {
+                    copies.push(Copy { disk: view.member.id, link, stage: Stage::Whole, free_slot: 1 - slot });
+                    ballots.push(Ballot {
+                        disk: view.member.id,
+                        record,
+                        behind: view.behind && opening != Opening::Salvage,
+                    });
+                }
+                None => link.health().count_checksum_errors(1),
+            }
+        }
+        let Some((record, current)) = elect(&ballots, floor) else {
+            let is_listed = |path: &_| {
+                pool.roster().members.iter().any(|member| member.path() == *path && listed.contains(&member.id))
+            };
+            reasons.extend(pool.absences().into_iter().filter(|(path, _)| is_listed(path)));
+            return Err(CatalogError::NoCopy(reasons));
+        };
+        // Any page that verifies is right, so a salvage reads from old copies too.
+        copies.retain(|copy| opening == Opening::Salvage || current.contains(&copy.disk));
+        let mirror = Self::new(pool, copies, record.clone(), opening == Opening::ReadWrite);
+        if mirror.writable {
+            pool.record(|roster| roster.copies.clone_from(&current))?;
+            // The elected record may be on one copy only, or only in the page cache. Until all have it, no page that
+            // the one before it needs may be reused.
+            mirror.write_record(record.clone(), record.base)?;
+        }
+        Ok(mirror)
+    }
+
+    /// Calls `work` with the tree and a way to load its nodes.
+    fn with_tree<T>(&self, state: &mut State, work: impl FnOnce(&mut Tree, Load) -> io::Result<T>) -> io::Result<T> {
+        let pending = &state.pending;
+        let load = |place: tree::Place, sum| {
+            pending.get(&place.address(sum)).cloned().map_or_else(|| self.copies.read(place, sum), Ok)
+        };
+        work(&mut state.tree, &load)
+    }
+
+    /// Writes the pending pages to every copy.
+    fn write_pages(&self, sync: bool) -> Result<()> {
+        // These pages may be ones that redb's last sync freed.
+        self.settle()?;
+        let pages = self.state.lock().pending.clone();
+        let writes = coalesce(pages.iter().map(|(address, page)| (*address, &page[..])));
+        self.copies.each(&self.copies.all(), |_| {
+            let writes = writes.clone();
+            move |io: &Io| write_all(io, &writes).and_then(|()| if sync { io.sync(CATALOG_FILE) } else { Ok(()) })
+        })?;
+        let mut state = self.state.lock();
+        state.pending.retain(|address, page| pages.get(address).is_none_or(|written| !Arc::ptr_eq(written, page)));
+        state.unsynced = !sync;
+        Ok(())
+    }
+
+    /// redb's sync: makes the pages durable. The record waits for [`Mirror::settle`] or the next pages, so that the
+    /// two syncs of redb's two-phase commit cost one.
+    fn sync(&self) -> Result<()> {
+        let mut state = self.state.lock();
+        let nodes = self.with_tree(&mut state, |tree, load| tree.seal(self.copies.pool.id(), load));
+        state.pending.extend(nodes.map_err(|error| CatalogError::Unreadable(error.to_string()))?);
+        let has_pages = state.unsynced || !state.pending.is_empty();
+        drop(state);
+        if has_pages {
+            self.write_pages(true)?;
+        }
+        let mut state = self.state.lock();
+        let used = state.header.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
+        let header = state.header[..used].to_vec();
+        state.due = Some(Record { bytes: state.bytes, root: state.tree.root, header, ..state.record.clone() });
+        Ok(())
+    }
+
+    /// Completes redb's latest commit.
+    pub(super) fn settle(&self) -> Result<()> {
+        let due = self.state.lock().due.take();
+        due.map_or(Ok(()), |record| self.write_record(record.clone(), record.counter))
+    }
+
+    /// Writes the latest record again, so that both slots of every copy hold it.
+    pub(super) fn repeat_record(&self) -> Result<()> {
+        self.settle()?;
+        let record = self.state.lock().record.clone();
+        self.write_record(record.clone(), record.counter)
+    }
+
+    fn write_record(&self, mut record: Record, base: u64) -> Result<()> {
+        let holders = self.copies.whole();
+        record.counter = self.state.lock().record.counter.saturating_add(1);
+        (record.base, record.holders) = (base, holders.iter().map(|copy| copy.disk).collect());
+        let bytes = Arc::new(record.to_bytes());
+        let written = self.copies.each(&holders, |copy| {
+            let (bytes, offset) = (bytes.clone(), (copy.free_slot * SLOT_BYTES) as u64);
+            move |io: &Io| {
+                let written =
+                    io.write_at(CATALOG_FILE, offset, &bytes, Caching::Cached).and_then(|()| io.sync(CATALOG_FILE));
+                check_path(io).and(written)
+            }
+        });
+        self.or_fail(written)?;
+        self.copies.list.write().iter_mut().for_each(|copy| copy.free_slot ^= 1);
+        // One less, so that a copy whose newest slot rots can still be elected by its other.
+        self.copies.pool.raise_catalog_floor(base);
+        self.state.lock().record = record;
+        Ok(())
+    }
+
+    /// Runs a job on every whole copy's disk, and drops the copies on which it fails.
+    pub(super) fn on_every_copy(&self, job: impl Fn(&Io) -> io::Result<()> + Clone + Send + 'static) -> Result<()> {
+        self.or_fail(self.copies.each(&self.copies.whole(), |_| job.clone()))
+    }
+
+    pub(super) fn links(&self) -> Vec<Arc<Link>> {
+        self.copies.whole().into_iter().map(|copy| copy.link).collect()
+    }
+
+    /// The disks that hold a whole copy and are in use.
+    pub fn holders(&self) -> Vec<DiskId> {
+        self.copies.whole().iter().filter(|copy| copy.link.is_up()).map(|copy| copy.disk).collect()
+    }
+
+    pub(super) fn counter(&self) -> u64 {
+        self.state.lock().record.counter
+    }
+
+    /// The length of redb's file.
+    pub fn bytes(&self) -> u64 {
+        self.state.lock().bytes
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.writable
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.failed.load(SeqCst)
+    }
+
+    /// Refuses all I/O from now on, so that dropping redb writes nothing.
+    pub(super) fn fail(&self) {
+        self.failed.store(true, SeqCst);
+    }
+
+    fn or_fail<T, E>(&self, result: std::result::Result<T, E>) -> std::result::Result<T, E> {
+        result.inspect_err(|_| self.fail())
+    }
+}

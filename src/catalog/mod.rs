@@ -1,0 +1,60 @@
+//! Inodes, names, extents, chunks and segments, as rows in redb on a mirrored, checksummed backend.
+//!
+//! Changes gather in memory ([`Rows`]). A small commit appends them to the journal; a checkpoint moves all since the
+//! last one into redb ([`Database`]).
+
+mod audit;
+mod chunks;
+mod database;
+mod extents;
+mod inodes;
+mod journal;
+mod keys;
+mod mirror;
+mod names;
+mod rows;
+mod segments;
+mod snapshots;
+mod versions;
+
+use std::path::PathBuf;
+
+pub use chunks::{Address, Chunk};
+pub use database::{Database, Opening};
+pub use extents::Extent;
+pub use inodes::{Ino, Inode, Time};
+pub use journal::decode_changes;
+pub use mirror::{Mended, Mirror};
+pub use names::Name;
+pub use rows::{Counters, Rows};
+pub use snapshots::{OldRow, Snapshot};
+pub use versions::{Generation, View};
+
+use crate::pool::{PoolError, reasons};
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum CatalogError {
+    #[error(transparent)]
+    Pool(#[from] PoolError),
+    #[error("no current copy of the catalog is within reach{}\n  Bring back one of those disks. If none is left, `lrcfs extract` saves what an older copy knows.", reasons(.0))]
+    NoCopy(Vec<(PathBuf, String)>),
+    #[error("no disk took the commit: {0}\n  Nothing that was acknowledged is lost. `lrcfs status` shows the disks.")]
+    Unwritable(std::io::Error),
+    #[error(
+        "the catalog cannot be read: {0}\n  Bring back any disks that are away. Otherwise, `lrcfs extract` saves what is within reach."
+    )]
+    Unreadable(String),
+}
+
+impl CatalogError {
+    pub fn inconsistent(what: impl std::fmt::Display) -> Self {
+        Self::Unreadable(format!("{what} is inconsistent"))
+    }
+}
+
+type Result<T> = std::result::Result<T, CatalogError>;
+
+fn redb_error(error: impl Into<redb::Error>) -> CatalogError {
+    CatalogError::Unreadable(error.into().to_string())
+}

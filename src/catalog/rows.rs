@@ -1,0 +1,235 @@
+//! The catalog's rows as they are now: changes in memory, over redb as of the last checkpoint.
+
+use std::cmp::Ordering;
+use std::collections::{BTreeMap, BTreeSet};
+use std::iter::Peekable;
+use std::ops::Bound::{Excluded, Included};
+use std::sync::Arc;
+
+use redb::ReadableTable;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::journal::{Change, JOURNAL_BYTES, encode_change};
+use super::keys::{Key, Tag};
+use super::{CatalogError, Generation, Ino, Result, redb_error};
+use crate::pool::frame;
+
+/// What a change costs in memory beyond its key and value.
+const CHANGE_OVERHEAD_BYTES: usize = 96;
+
+pub type Table = redb::ReadOnlyTable<&'static [u8], &'static [u8]>;
+/// None is a deleted row.
+pub type Changes = BTreeMap<Box<[u8]>, Option<Box<[u8]>>>;
+pub(super) type Row = (Vec<u8>, Vec<u8>);
+
+/// The one row that describes the whole catalog.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counters {
+    pub last_ino: Ino,
+    pub last_segment: u32,
+    /// Rows written now are born in this generation.
+    pub generation: Generation,
+    pub newest_snapshot: Option<Generation>,
+    /// A snapshot was deleted, and rows that only it needed may remain.
+    pub sweep_due: bool,
+    pub inodes: u64,
+    /// Bytes in chunks, and bytes in segments: the difference is what compaction can get back.
+    pub live_bytes: u64,
+    pub segment_bytes: u64,
+    /// The segment at which an interrupted scrub resumes.
+    pub scrub_cursor: Option<u32>,
+    /// In seconds since 1970.
+    pub last_scrub: Option<i64>,
+    pub created: i64,
+}
+
+pub struct Rows {
+    pub counters: Counters,
+    cut_counters: Counters,
+    /// Since the last cut.
+    fresh: Changes,
+    fresh_bytes: usize,
+    /// From the last checkpoint to the last cut.
+    cut: Arc<Changes>,
+    cut_bytes: usize,
+    table: Arc<Table>,
+    /// What `fresh` held for each key that the running operation changed.
+    undo: Vec<(Box<[u8]>, Option<Option<Box<[u8]>>>)>,
+    /// Segments that may have lost their last chunk.
+    pub emptied: BTreeSet<u32>,
+    /// Counts changes to the records of segments.
+    pub segment_changes: u64,
+    /// Counts the bytes that have died.
+    pub space_freed: u64,
+}
+
+pub(super) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    postcard::from_bytes(bytes).map_err(|_| CatalogError::inconsistent("a row"))
+}
+
+impl Rows {
+    pub(super) fn new(table: Table, journal: &[Change]) -> Result<Self> {
+        let cut = journal.iter().map(|(key, value)| ((*key).into(), value.map(Into::into))).collect();
+        let mut rows = Self::over(Arc::new(table), Arc::new(cut), Counters::default());
+        rows.counters = rows.get(&Key::new(Tag::Counters))?.unwrap_or_default();
+        rows.cut_counters = rows.counters;
+        Ok(rows)
+    }
+
+    fn over(table: Arc<Table>, cut: Arc<Changes>, counters: Counters) -> Self {
+        Self {
+            counters,
+            cut_counters: counters,
+            fresh: Changes::new(),
+            fresh_bytes: 0,
+            cut,
+            cut_bytes: 0,
+            table,
+            undo: vec![],
+            emptied: BTreeSet::new(),
+            segment_changes: 0,
+            space_freed: 0,
+        }
+    }
+
+    /// The rows as of the last cut, for a long look that holds nobody up.
+    pub fn frozen(&self) -> Self {
+        Self::over(self.table.clone(), self.cut.clone(), self.cut_counters)
+    }
+
+    pub(super) fn with_value<T>(&self, key: &[u8], read: impl FnOnce(&[u8]) -> Result<T>) -> Result<Option<T>> {
+        match self.fresh.get(key).or_else(|| self.cut.get(key)) {
+            Some(value) => value.as_deref().map(read).transpose(),
+            None => self.table.get(key).map_err(redb_error)?.map(|value| read(value.value())).transpose(),
+        }
+    }
+
+    pub(super) fn get<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
+        self.with_value(key, decode)
+    }
+
+    pub(super) fn put(&mut self, key: &[u8], value: &impl Serialize) {
+        self.change(key, Some(frame::encode(value)));
+    }
+
+    pub(super) fn remove(&mut self, key: &[u8]) {
+        self.change(key, None);
+    }
+
+    pub(super) fn change(&mut self, key: &[u8], value: Option<Vec<u8>>) {
+        let bytes = key.len() + value.as_ref().map_or(0, Vec::len) + CHANGE_OVERHEAD_BYTES;
+        let old = self.fresh.insert(key.into(), value.map(Into::into));
+        let old_bytes =
+            old.as_ref().map_or(0, |old| key.len() + old.as_ref().map_or(0, |old| old.len()) + CHANGE_OVERHEAD_BYTES);
+        self.fresh_bytes = (self.fresh_bytes + bytes).saturating_sub(old_bytes);
+        self.undo.push((key.into(), old));
+    }
+
+    /// The rows with `from <= key < to`, in order or in reverse.
+    pub(super) fn scan<'a>(
+        &'a self,
+        from: &[u8],
+        to: &[u8],
+        reverse: bool,
+    ) -> Result<impl Iterator<Item = Result<Row>> + use<'a>> {
+        let to = to.max(from);
+        let layer = |changes: &'a Changes| {
+            let mut range = changes.range::<[u8], _>((Included(from), Excluded(to)));
+            let next = move || if reverse { range.next_back() } else { range.next() };
+            std::iter::from_fn(next).map(|(key, value)| Ok((key.to_vec(), value.as_deref().map(<[u8]>::to_vec))))
+        };
+        let mut range = self.table.range(from..to).map_err(redb_error)?;
+        let stored = std::iter::from_fn(move || if reverse { range.next_back() } else { range.next() }).map(|row| {
+            row.map(|(key, value)| (key.value().to_vec(), Some(value.value().to_vec()))).map_err(redb_error)
+        });
+        let merged = merge(layer(&self.fresh), merge(layer(&self.cut), stored, reverse), reverse);
+        Ok(merged.filter_map(|row| row.map(|(key, value)| Some((key, value?))).transpose()))
+    }
+
+    /// The rows whose keys start with `prefix`.
+    pub(super) fn scan_prefix<'a>(&'a self, prefix: &Key) -> Result<impl Iterator<Item = Result<Row>> + use<'a>> {
+        self.scan(prefix, &prefix.clone().after(), false)
+    }
+
+    /// Starts an operation. If it fails, pass the result to [`Rows::roll_back`].
+    pub fn begin(&mut self) -> Counters {
+        self.undo.clear();
+        self.counters
+    }
+
+    pub fn roll_back(&mut self, counters: Counters) {
+        self.counters = counters;
+        while let Some((key, old)) = self.undo.pop() {
+            match old {
+                Some(old) => self.fresh.insert(key, old),
+                None => self.fresh.remove(&key),
+            };
+        }
+    }
+
+    pub fn has_fresh_changes(&self) -> bool {
+        !self.fresh.is_empty() || !self.emptied.is_empty() || self.counters != self.cut_counters
+    }
+
+    /// Memory taken by changes since the last cut.
+    pub fn fresh_bytes(&self) -> usize {
+        self.fresh_bytes
+    }
+
+    /// Ends a commit's share of the changes, and adds it to `entry`. That becomes none if it is too much for the journal.
+    pub fn cut(&mut self, entry: &mut Option<Vec<u8>>) {
+        if self.counters != self.cut_counters {
+            self.cut_counters = self.counters;
+            self.change(&Key::new(Tag::Counters), Some(frame::encode(&self.counters)));
+        }
+        self.undo.clear();
+        let (fresh, bytes) = (std::mem::take(&mut self.fresh), std::mem::take(&mut self.fresh_bytes));
+        self.cut_bytes += bytes;
+        entry.take_if(|_| bytes > JOURNAL_BYTES || self.cut_bytes > 4 * JOURNAL_BYTES);
+        if let Some(entry) = entry {
+            fresh.iter().for_each(|(key, value)| encode_change(entry, (key, value.as_deref())));
+        }
+        if self.cut.is_empty() {
+            self.cut = Arc::new(fresh);
+        } else {
+            Arc::make_mut(&mut self.cut).extend(fresh);
+        }
+    }
+
+    /// All that a checkpoint has to write.
+    pub fn cut_changes(&self) -> Arc<Changes> {
+        self.cut.clone()
+    }
+
+    /// `table` holds all the changes that were cut.
+    pub fn checkpointed(&mut self, table: Table) {
+        (self.table, self.cut, self.cut_bytes) = (Arc::new(table), Arc::default(), 0);
+    }
+
+    /// `table` is the last checkpoint again, or one that holds some of the changes that were cut.
+    pub fn reopened(&mut self, table: Table) {
+        self.table = Arc::new(table);
+    }
+}
+
+/// Merges two sorted streams. Where both have a key, `upper` hides `lower`.
+pub(super) fn merge<V>(
+    upper: impl Iterator<Item = Result<(Vec<u8>, V)>>,
+    lower: impl Iterator<Item = Result<(Vec<u8>, V)>>,
+    reverse: bool,
+) -> impl Iterator<Item = Result<(Vec<u8>, V)>> {
+    let (mut upper, mut lower): (Peekable<_>, Peekable<_>) = (upper.peekable(), lower.peekable());
+    std::iter::from_fn(move || {
+        let order = match (upper.peek(), lower.peek()) {
+            (Some(Ok((a, _))), Some(Ok((b, _)))) if reverse => b.cmp(a),
+            (Some(Ok((a, _))), Some(Ok((b, _)))) => a.cmp(b),
+            (None, _) | (_, Some(Err(_))) => Ordering::Greater,
+            _ => Ordering::Less,
+        };
+        if order == Ordering::Equal {
+            lower.next();
+        }
+        if order == Ordering::Greater { lower.next() } else { upper.next() }
+    })
+}
