@@ -1,0 +1,85 @@
+//! Reading and changing attributes.
+
+use super::error::require;
+use super::state::State;
+use super::xattrs::CAPABILITY;
+use super::{Attr, Fs, Ino, MAX_FILE_BYTES, Result, SNAPSHOTS, SetAttr, Time, acl, is_snapshot};
+use crate::catalog::Inode;
+
+const DIR_BYTES: u64 = 4096;
+const RELATIME_SECS: i64 = 24 * 60 * 60;
+
+pub(super) fn attr(ino: Ino, inode: &Inode) -> Attr {
+    let Inode { mode, uid, gid, nlink, rdev, atime, mtime, ctime, btime, .. } = *inode;
+    let (size, used) = if inode.is_dir() { (DIR_BYTES, DIR_BYTES) } else { (inode.size, inode.data_bytes) };
+    Attr { ino, size, blocks: used.div_ceil(512), atime, mtime, ctime, btime, mode, nlink, uid, gid, rdev }
+}
+
+impl State {
+    /// What a change of a file's bytes or owner takes from it.
+    pub fn drop_privileges(&mut self, ino: Ino, inode: &mut Inode, drop_setid: bool) -> Result<()> {
+        if drop_setid {
+            inode.mode &= !(libc::S_ISUID | if inode.mode & libc::S_IXGRP == 0 { 0 } else { libc::S_ISGID });
+        }
+        if inode.has_xattrs && self.rows.live().xattr(ino, CAPABILITY)?.is_some() {
+            self.rows.set_xattr(ino, CAPABILITY, None)?;
+        }
+        Ok(())
+    }
+
+    fn set_attributes(&mut self, ino: Ino, set: &SetAttr) -> Result<Inode> {
+        let mut inode = if set.size.is_some() { self.file(ino)? } else { self.inode(ino)? };
+        let now = Time::now();
+        if let Some(size) = set.size {
+            require(size <= MAX_FILE_BYTES, libc::EFBIG)?;
+            self.resize(ino, &mut inode, size)?;
+            inode.mtime = now;
+        }
+        if !inode.is_dir() && (set.drop_setid || set.size.is_some() || set.uid.is_some() || set.gid.is_some()) {
+            self.drop_privileges(ino, &mut inode, set.drop_setid)?;
+        }
+        if let Some(mode) = set.mode {
+            inode.mode = inode.kind() | mode & 0o7777;
+            if inode.has_xattrs
+                && let Some(list) = self.rows.live().xattr(ino, acl::ACCESS)?
+            {
+                self.rows.set_xattr(ino, acl::ACCESS, Some(&acl::Acl::parse(&list)?.with_mode(mode).to_bytes()))?;
+            }
+        }
+        (inode.uid, inode.gid) = (set.uid.unwrap_or(inode.uid), set.gid.unwrap_or(inode.gid));
+        (inode.atime, inode.mtime) = (set.atime.unwrap_or(inode.atime), set.mtime.unwrap_or(inode.mtime));
+        inode.ctime = now;
+        self.save(ino, &inode)?;
+        Ok(inode)
+    }
+}
+
+impl Fs {
+    pub fn getattr(&self, ino: Ino) -> Result<Attr> {
+        Ok(attr(ino, &self.lock().find(ino)?.2))
+    }
+
+    pub fn setattr(&self, ino: Ino, set: &SetAttr) -> Result<Attr> {
+        let inode = self.change_trimmed(ino, |state| state.set_attributes(ino, set))?;
+        Ok(attr(ino, &if inode.untrimmed { self.change_trimmed(ino, |state| state.inode(ino))? } else { inode }))
+    }
+
+    pub fn readlink(&self, ino: Ino) -> Result<Vec<u8>> {
+        let (_, _, inode) = self.lock().find(ino)?;
+        require(inode.kind() == libc::S_IFLNK, libc::EINVAL)?;
+        Ok(inode.target)
+    }
+
+    /// Notes an access: always if `strict`, else by the rule of `relatime`.
+    pub fn touch_atime(&self, ino: Ino, strict: bool) -> Result<()> {
+        if ino == SNAPSHOTS || is_snapshot(ino) || self.pool.check_writable().is_err() {
+            return Ok(());
+        }
+        self.change(|state| {
+            let (inode, now) = (state.inode(ino)?, Time::now());
+            let is_due = inode.atime <= inode.mtime.max(inode.ctime)
+                || now.secs.saturating_sub(inode.atime.secs) >= RELATIME_SECS;
+            if strict || is_due { state.save(ino, &Inode { atime: now, ..inode }) } else { Ok(()) }
+        })
+    }
+}

@@ -1,0 +1,299 @@
+//! The commit: shards and their names durable, then the catalog, then the labels; only then delete what it freed.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::{Receiver, Sender};
+
+use super::state::State;
+use super::{Fs, FsError, Result, Wait};
+use crate::catalog::{CatalogError, Database, Mirror, Opening};
+use crate::code::Positions;
+use crate::store::SegmentRecord;
+
+/// A change is committed this long after it was made, which leaves time to have it durable within 5 s.
+const COMMIT_AFTER: Duration = Duration::from_secs(3);
+
+/// Each round past the first is due to a disk that failed in the one before.
+const MOST_ROUNDS: usize = 8;
+
+pub(super) struct Committer {
+    database: Database,
+    opening: Opening,
+    /// The latest cut that is durable.
+    durable_cut: u64,
+    /// Segments whose rows are gone, and whose shards go once that is durable.
+    doomed: Vec<SegmentRecord>,
+    segment_changes: u64,
+}
+
+impl Committer {
+    pub fn new(database: Database, opening: Opening) -> Self {
+        Self { database, opening, durable_cut: 0, doomed: vec![], segment_changes: 0 }
+    }
+}
+
+/// When the next commit is due.
+pub(super) struct Schedule {
+    /// Counts the times that changes were taken for a commit.
+    cuts: AtomicU64,
+    /// Memory in uncommitted rows, and how much of that calls for a commit. Writers wait at twice as much.
+    fresh_bytes: AtomicUsize,
+    pub most_fresh_bytes: AtomicUsize,
+    bell: (Sender<()>, Receiver<()>),
+}
+
+impl Default for Schedule {
+    fn default() -> Self {
+        let (cuts, fresh_bytes) = (AtomicU64::new(0), AtomicUsize::new(0));
+        Self { cuts, fresh_bytes, most_fresh_bytes: AtomicUsize::new(usize::MAX), bell: crossbeam_channel::bounded(1) }
+    }
+}
+
+impl Schedule {
+    pub fn note_change(&self, state: &mut State) {
+        self.fresh_bytes.store(state.rows.fresh_bytes(), SeqCst);
+        let is_first = state.changed_at.is_none() && (state.rows.has_fresh_changes() || state.writers.has_sealed());
+        if is_first {
+            state.changed_at = Some(Instant::now());
+        }
+        if self.exceeds(1) {
+            self.bell.0.try_send(()).ok();
+        }
+    }
+
+    fn exceeds(&self, times: usize) -> bool {
+        self.fresh_bytes.load(SeqCst) / times > self.most_fresh_bytes.load(SeqCst)
+    }
+}
+
+impl Fs {
+    /// Refuses a change that could not be committed, and holds one back while too many others wait.
+    pub(super) fn admit_change(&self, wait: Wait) -> Result<()> {
+        self.pool.check_writable()?;
+        match wait {
+            _ if !self.schedule.exceeds(2) => Ok(()),
+            Wait::No => Err(FsError::WouldBlock),
+            Wait::Yes => self.sync(),
+        }
+    }
+
+    /// Makes all changes so far durable. Callers that come together share one commit.
+    pub fn sync(&self) -> Result<()> {
+        let needed = self.schedule.cuts.load(SeqCst) + 1;
+        let mut committer = self.committer.lock();
+        if committer.opening != Opening::ReadWrite || committer.durable_cut >= needed {
+            return Ok(());
+        }
+        if self.has_uncommitted() { self.commit(&mut committer, false) } else { Ok(()) }
+    }
+
+    /// Whether there are changes that no commit has taken, or that one took and failed.
+    pub fn has_uncommitted(&self) -> bool {
+        self.state.lock().changed_at.is_some()
+    }
+
+    /// Commits, and leaves the journal empty.
+    pub fn checkpoint(&self) -> Result<()> {
+        self.commit(&mut self.committer.lock(), true)
+    }
+
+    /// Waits up to `most` for a commit to fall due, or for [`Fs::ring`], and makes it if it has.
+    pub fn commit_when_due(&self, most: Duration) -> Result<()> {
+        let left = || self.state.lock().changed_at.map(|since| COMMIT_AFTER.saturating_sub(since.elapsed()));
+        self.schedule.bell.1.recv_timeout(left().map_or(most, |left| left.min(most))).ok();
+        if left() == Some(Duration::ZERO) || self.schedule.exceeds(1) { self.sync() } else { Ok(()) }
+    }
+
+    pub fn ring(&self) {
+        self.schedule.bell.0.try_send(()).ok();
+    }
+
+    /// What is due about once a second, apart from commits.
+    pub fn tick(&self) {
+        self.store.expire_read_ahead();
+        self.store.throttle(Wait::No).ok();
+        self.review_space();
+        if self.pool.check_writable().is_ok() {
+            let state = &mut *self.lock();
+            state.writers.seal_stale(&self.store, &state.rows);
+            self.schedule.note_change(state);
+        }
+    }
+
+    fn commit(&self, committer: &mut Committer, checkpoint: bool) -> Result<()> {
+        if self.state.lock().closed {
+            return Err(FsError::Closed);
+        }
+        let mut result = self.try_commit(committer, checkpoint);
+        // The last copies that we knew of may have failed, and others that are listed have come back meanwhile.
+        if result.is_err() && committer.database.mirror().has_failed() {
+            result = self.try_commit(committer, true);
+        }
+        if result.is_err() {
+            committer.database.abandon_journal();
+            self.reopen_catalog(committer).ok();
+            self.state.lock().changed_at = Some(Instant::now());
+        }
+        result
+    }
+
+    fn try_commit(&self, committer: &mut Committer, checkpoint: bool) -> Result<()> {
+        self.pool.check_writable()?;
+        self.reopen_catalog(committer)?;
+        let mut entry = (!checkpoint).then(Vec::new);
+        let (cut, sealed) = self.flush_shards(committer, &mut entry)?;
+
+        let is_journaled = match entry {
+            Some(entry) if entry.is_empty() && committer.durable_cut + 1 == cut => true,
+            Some(entry) => committer.database.append(&entry)?,
+            None => false,
+        };
+        if !is_journaled {
+            let changes = self.state.lock().rows.cut_changes();
+            let table = committer.database.checkpoint(&changes)?;
+            self.state.lock().rows.checkpointed(table);
+        }
+        self.pool.record_changes()?;
+
+        committer.durable_cut = cut;
+        self.state.lock().release_sealed(&self.store, &sealed);
+        for record in committer.doomed.drain(..) {
+            self.store.clear_damage(record.id, Positions::all(record.disks.len()));
+            record
+                .disks
+                .iter()
+                .enumerate()
+                .for_each(|(position, disk)| self.store.delete_shard(*disk, record.id, position));
+        }
+        Ok(())
+    }
+
+    /// Takes the changes so far, and makes the shards that they refer to durable. A shard that fails changes the rows
+    /// again, so this goes round until none does. Returns the cut, and the sealed segments that are in it.
+    fn flush_shards(&self, committer: &mut Committer, entry: &mut Option<Vec<u8>>) -> Result<(u64, Vec<u32>)> {
+        for _ in 0..MOST_ROUNDS {
+            self.evacuate_broken()?;
+            let mut guard = self.state.lock();
+            let state = &mut *guard;
+            state.writers.flush(&self.store, &mut state.rows)?;
+            state.remove_dead_segments(&mut committer.doomed)?;
+            if std::mem::replace(&mut committer.segment_changes, state.rows.segment_changes)
+                != committer.segment_changes
+            {
+                self.store.set_held(&state.rows.held()?);
+            }
+            state.rows.cut(entry);
+            state.changed_at = None;
+            self.schedule.fresh_bytes.store(0, SeqCst);
+            let (cut, sealed, mark) =
+                (self.schedule.cuts.fetch_add(1, SeqCst) + 1, state.writers.sealed_numbers(), self.store.sent());
+            drop(guard);
+
+            self.store.land(mark);
+            self.pool.check_writable()?;
+            if self.state.lock().writers.are_failures_recorded() {
+                return Ok((cut, sealed));
+            }
+        }
+        Err(FsError::Uncommittable)
+    }
+
+    /// Writes again what failed on too many disks, from memory or from what those disks did take. If that cannot be
+    /// done, nothing more is committed: the new extents would take the place of data that was acknowledged.
+    fn evacuate_broken(&self) -> Result<()> {
+        let broken = |open: &super::writers::Open| Some((open.number(), open.writer.segment.broken_from()?));
+        let broken: Vec<_> = self.state.lock().writers.all().filter_map(broken).collect();
+        for (number, durable) in broken {
+            self.state.lock().writers.seal_if(&self.store, |open| open.number() == number);
+            self.store.land(self.store.sent());
+            let mut next = Some(durable as u32);
+            while let Some(from) = next {
+                let moved = self.move_admitted(number, from)?;
+                if moved.unreadable_bytes > 0 {
+                    return Err(FsError::Uncommittable);
+                }
+                next = moved.next;
+            }
+            self.state.lock().writers.cut_back(number, durable);
+        }
+        Ok(())
+    }
+
+    /// After an error redb has to be opened again. While the pool cannot be written, that is for reading only.
+    pub(super) fn reopen_catalog(&self, committer: &mut Committer) -> Result<()> {
+        let opening = match committer.opening {
+            Opening::ReadWrite if self.pool.check_writable().is_err() => Opening::ReadOnly,
+            opening => opening,
+        };
+        let mirror = committer.database.mirror();
+        if !mirror.has_failed() && (mirror.is_writable() || opening != Opening::ReadWrite) {
+            return Ok(());
+        }
+        let table = committer.database.reopen(opening).or_else(|error| match opening {
+            Opening::ReadWrite => committer.database.reopen(Opening::ReadOnly).map_err(|_| error),
+            _ => Err(error),
+        })?;
+        let mirror = committer.database.mirror().clone();
+        let is_as_wanted = mirror.is_writable() || opening != Opening::ReadWrite;
+        let mut state = self.state.lock();
+        state.rows.reopened(table);
+        state.mirror = mirror;
+        if is_as_wanted {
+            Ok(())
+        } else {
+            Err(CatalogError::Unwritable(std::io::Error::other("no copy can be written")).into())
+        }
+    }
+
+    /// Works on the catalog's copies, between commits.
+    pub fn with_mirror<T>(&self, work: impl FnOnce(&Mirror) -> std::result::Result<T, CatalogError>) -> Result<T> {
+        self.pool.check_writable()?;
+        let mut committer = self.committer.lock();
+        self.reopen_catalog(&mut committer)?;
+        Ok(work(committer.database.mirror())?)
+    }
+
+    /// For looking only.
+    pub fn mirror(&self) -> Arc<Mirror> {
+        self.state.lock().mirror.clone()
+    }
+
+    /// Makes everything durable, deletes dead segments, and lets go of the disks.
+    pub fn close(&self) -> Result<()> {
+        if self.state.lock().closed {
+            return Ok(());
+        }
+        let result = if self.is_read_only() { Ok(()) } else { self.last_commit() };
+        let committer = self.committer.lock();
+        self.state.lock().closed = true;
+        committer.database.close();
+        self.pool.close();
+        result
+    }
+
+    fn last_commit(&self) -> Result<()> {
+        let mut state = self.lock();
+        state.orphans_due |= !std::mem::take(&mut state.held_orphans).is_empty();
+        drop(state);
+        if let Err(error) = self.reclaim_orphans(|| true) {
+            log::debug!("deleted files stay until the next mount: {error}");
+        }
+        let mut committer = self.committer.lock();
+        let mut state = self.state.lock();
+        let is_durable = state.changed_at.is_none();
+        if is_durable && self.pool.check_writable().is_err() {
+            return Ok(());
+        }
+        self.pool.check_writable()?;
+        state.writers.seal_if(&self.store, |_| true);
+        let is_done = is_durable && !state.writers.has_sealed() && committer.database.is_checkpointed();
+        drop(state);
+        if !is_done || committer.database.mirror().has_failed() {
+            self.commit(&mut committer, true)?;
+        }
+        self.store.settle();
+        Ok(committer.database.finish()?)
+    }
+}

@@ -1,0 +1,61 @@
+//! Making a new pool.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::{Fs, ROOT, Result, SNAPSHOTS, Time};
+use crate::catalog::{Database, Inode, Opening};
+use crate::code::Code;
+use crate::disk::Host;
+use crate::pool::Pool;
+use crate::store::Store;
+
+pub struct NewPool {
+    pub id: u128,
+    /// Absolute paths of empty directories.
+    pub disks: Vec<PathBuf>,
+    pub spares: Vec<PathBuf>,
+    pub code: Code,
+    /// The owner of the root folder.
+    pub uid: u32,
+    pub gid: u32,
+}
+
+/// Labels the disks and gives them an empty tree. On an error they are left as they were. Returns notes for the user.
+pub fn format(host: Arc<dyn Host>, new: &NewPool) -> Result<Vec<String>> {
+    let pool = Pool::create(host, new.id, &new.code, &new.disks, &new.spares)?;
+    let links = pool.links();
+    let devices: BTreeSet<_> = links.iter().map(|(_, link)| link.space().device).collect();
+    let note = "several of these directories are on one device, which only simulates disks: they would fail together";
+    let notes = (devices.len() < links.len()).then(|| note.to_owned()).into_iter().collect();
+    plant(&pool, new).inspect_err(|_| pool.abandon())?.close()?;
+    Ok(notes)
+}
+
+fn plant(pool: &Arc<Pool>, new: &NewPool) -> Result<Arc<Fs>> {
+    let mut holders = Store::new(pool.clone()).rooms().catalog_candidates();
+    holders.truncate(pool.roster().copies_wanted.into());
+    let (database, rows) = Database::create(pool, &holders)?;
+    let fs = Fs::new(pool.clone(), Opening::ReadWrite, database, rows)?;
+    let (now, mode, uid, gid) = (Time::now(), libc::S_IFDIR | 0o755, new.uid, new.gid);
+    let root = Inode {
+        mode,
+        uid,
+        gid,
+        nlink: 2,
+        parent: ROOT,
+        atime: now,
+        mtime: now,
+        ctime: now,
+        btime: now,
+        ..Inode::default()
+    };
+    fs.edit(|rows| {
+        let counters = &mut rows.counters;
+        (counters.last_ino, counters.inodes, counters.generation, counters.created) = (SNAPSHOTS, 1, 1, now.secs);
+        rows.set_inode(ROOT, Some(&root))
+    })?;
+    fs.checkpoint()?;
+    Ok(fs)
+}

@@ -1,0 +1,177 @@
+//! POSIX semantics and the commit. Nothing here knows of FUSE, and permissions are the caller's to enforce.
+//!
+//! One lock guards the rows and the open segments. Each operation runs under it, whole or not at all, and a commit
+//! takes all operations up to some instant: so after a crash the tree is one that existed. File data is read, and
+//! commits are made durable, outside that lock.
+
+mod acl;
+mod attrs;
+mod commit;
+mod error;
+mod format;
+mod namespace;
+mod orphans;
+mod ranges;
+mod read;
+mod relocate;
+mod rename;
+mod segments;
+mod snapshots;
+mod space;
+mod state;
+mod types;
+mod write;
+mod writers;
+mod xattrs;
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock, Weak};
+
+use parking_lot::{Mutex, MutexGuard};
+
+pub use error::FsError;
+pub use format::{NewPool, format};
+pub use read::Piece;
+pub use relocate::Moved;
+pub use segments::Listed;
+pub use space::Reclaim;
+pub use types::*;
+
+use self::commit::{Committer, Schedule};
+use self::state::State;
+use crate::catalog::{Counters, Database, Opening, Rows};
+pub use crate::catalog::{Ino, Time};
+use crate::pool::Pool;
+use crate::store::Store;
+pub use crate::store::Wait;
+
+pub type Result<T> = std::result::Result<T, FsError>;
+
+/// Dropping it without [`Fs::close`] writes nothing, like a crash.
+pub struct Fs {
+    pool: Arc<Pool>,
+    store: Store,
+    /// Taken before `state`, never after.
+    committer: Mutex<Committer>,
+    state: Mutex<State>,
+    schedule: Schedule,
+    reclaimer: OnceLock<Weak<dyn Reclaim>>,
+    /// Counts users' reads and writes.
+    activity: AtomicU64,
+}
+
+impl Fs {
+    /// Opens the pool's tree as of its last commit.
+    pub fn open(pool: Arc<Pool>) -> Result<Arc<Self>> {
+        if pool.is_read_only() {
+            return Self::open_as(pool, Opening::ReadOnly);
+        }
+        pool.check_writable()?;
+        let fs = Self::open_as(pool, Opening::ReadWrite)?;
+        // What the journal held may so far be on one copy only. If this fails, files can still be read.
+        if let Err(error) = fs.checkpoint() {
+            log::warn!("{error}");
+        }
+        Ok(fs)
+    }
+
+    /// Opens it read-only, from an out-of-date catalog copy if no current one is left.
+    pub fn salvage(pool: Arc<Pool>) -> Result<Arc<Self>> {
+        Self::open_as(pool.clone(), Opening::ReadOnly).or_else(|error| {
+            let fs = Self::open_as(pool, Opening::Salvage).map_err(|_| error)?;
+            log::warn!("no current copy of the catalog is left: using an older one, which lacks the latest changes");
+            Ok(fs)
+        })
+    }
+
+    fn open_as(pool: Arc<Pool>, opening: Opening) -> Result<Arc<Self>> {
+        let (database, rows) = Database::open(&pool, opening)?;
+        Self::new(pool, opening, database, rows)
+    }
+
+    fn new(pool: Arc<Pool>, opening: Opening, database: Database, rows: Rows) -> Result<Arc<Self>> {
+        let store = Store::new(pool.clone());
+        store.set_held(&rows.held()?);
+        let fs = Arc::new(Self {
+            state: Mutex::new(State::new(rows, database.mirror().clone())),
+            committer: Mutex::new(Committer::new(database, opening)),
+            pool,
+            store,
+            schedule: Schedule::default(),
+            reclaimer: OnceLock::new(),
+            activity: AtomicU64::new(0),
+        });
+        fs.review_space();
+        Ok(fs)
+    }
+
+    pub fn pool(&self) -> &Arc<Pool> {
+        &self.pool
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.pool.is_read_only()
+    }
+
+    /// A number that grows whenever a user reads or writes.
+    pub fn activity(&self) -> u64 {
+        self.activity.load(Relaxed)
+    }
+
+    fn lock(&self) -> MutexGuard<'_, State> {
+        let state = self.state.lock();
+        if !state.mirror.has_failed() || state.closed {
+            return state;
+        }
+        drop(state);
+        if let Some(mut committer) = self.committer.try_lock() {
+            self.reopen_catalog(&mut committer).ok();
+        }
+        self.state.lock()
+    }
+
+    /// Runs one operation. If it fails, the rows are as they were.
+    fn change<T>(&self, operation: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
+        self.admit_change(Wait::Yes)?;
+        self.apply(operation)
+    }
+
+    /// [`Fs::change`] for callers that were admitted already, or that are part of a commit.
+    fn apply<T>(&self, operation: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
+        let mut state = self.lock();
+        if state.closed {
+            return Err(FsError::Closed);
+        }
+        let before = state.rows.begin();
+        let result = operation(&mut state);
+        if result.is_err() {
+            state.rows.roll_back(before);
+        }
+        self.schedule.note_change(&mut state);
+        result
+    }
+
+    /// Reads the rows. Every other operation waits meanwhile, so `look` must be short.
+    pub fn inspect<T>(
+        &self,
+        look: impl FnOnce(&Rows) -> std::result::Result<T, crate::catalog::CatalogError>,
+    ) -> Result<T> {
+        Ok(look(&self.lock().rows)?)
+    }
+
+    pub fn counters(&self) -> Counters {
+        self.state.lock().rows.counters
+    }
+
+    /// Changes the rows, as one operation.
+    pub fn edit<T>(
+        &self,
+        edit: impl FnOnce(&mut Rows) -> std::result::Result<T, crate::catalog::CatalogError>,
+    ) -> Result<T> {
+        self.change(|state| Ok(edit(&mut state.rows)?))
+    }
+}

@@ -1,0 +1,114 @@
+//! Reading file data.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::error::require;
+use super::orphans::STEP_EXTENTS;
+use super::state::State;
+use super::{Fs, FsError, Ino, Result, Seek, Wait};
+use crate::store::{Segment, StoreError};
+
+/// How far ahead of a stream we look for the segment that it will need next.
+const LOOKAHEAD_BYTES: u64 = 12 << 20;
+
+/// A run of a file's bytes that lies in one segment.
+pub struct Piece {
+    /// In the file.
+    pub offset: u64,
+    pub segment: Arc<Segment>,
+    /// In the segment.
+    pub range: Range<u64>,
+}
+
+impl State {
+    /// The pieces within `range` as far as one step goes, the offset that it reached, and the file's size.
+    fn pieces(&mut self, pool: u128, ino: Ino, range: Range<u64>) -> Result<(Vec<Piece>, u64, u64)> {
+        let (view, ino, inode) = self.find_file(ino)?;
+        let range = range.start..range.end.min(inode.size).max(range.start);
+        let extents = view.extents(ino, range.clone(), STEP_EXTENTS)?;
+        let reached = extents.get(STEP_EXTENTS - 1).map_or(range.end, |last| last.end().min(range.end));
+        let mut pieces = vec![];
+        for extent in extents.iter().filter_map(|extent| extent.within(&range)) {
+            for chunk in self.rows.referenced_chunks(extent.addresses())? {
+                let start = u64::from(chunk.offset);
+                let offset = extent.offset + (chunk.address - extent.address);
+                pieces.push(Piece {
+                    offset,
+                    segment: self.segment(pool, chunk.segment)?,
+                    range: start..start + u64::from(chunk.len),
+                });
+            }
+        }
+        Ok((pieces, reached, inode.size))
+    }
+}
+
+impl Fs {
+    /// The pieces of a file from the start of `range`, and the offset up to which they are all. None past its end.
+    pub fn pieces(&self, ino: Ino, range: Range<u64>) -> Result<(Vec<Piece>, u64)> {
+        self.lock().pieces(self.pool.id(), ino, range).map(|(pieces, reached, _)| (pieces, reached))
+    }
+
+    /// Fills `out`, short only at the end of the file.
+    pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8], wait: Wait) -> Result<usize> {
+        self.activity.fetch_add(1, Relaxed);
+        let (mut at, end) = (offset, offset.saturating_add(out.len() as u64));
+        let index = |at: u64| (at - offset) as usize;
+        'steps: loop {
+            let (pieces, reached, size) = self.lock().pieces(self.pool.id(), ino, at..end)?;
+            let mut streaming = None;
+            for Piece { offset: start, segment, range } in pieces {
+                out[index(at)..index(start)].fill(0);
+                at = start;
+                let stop = start + (range.end - range.start);
+                match self.store.read(&segment, range.start, &mut out[index(start)..index(stop)], wait) {
+                    Ok(is_stream) => (at, streaming) = (stop, is_stream.then_some(segment)),
+                    // Its bytes or its shards moved while we read without the lock.
+                    Err(StoreError::Unreadable) if segment.is_retired() => continue 'steps,
+                    Err(error) => return Err(error.into()),
+                }
+            }
+            out[index(at)..index(reached)].fill(0);
+            at = reached;
+            if at >= end.min(size) {
+                // Once for each MiB passed is often enough.
+                if let Some(segment) = streaming.filter(|_| at < size && at >> 20 != offset >> 20) {
+                    self.look_ahead(ino, at, &segment);
+                }
+                return Ok(index(at));
+            }
+        }
+    }
+
+    /// The store reads ahead within a segment. This tells it where a stream goes after that one.
+    fn look_ahead(&self, ino: Ino, offset: u64, current: &Segment) {
+        let Ok((pieces, _)) = self.pieces(ino, offset..offset.saturating_add(LOOKAHEAD_BYTES)) else { return };
+        let is_next = |piece: &&Piece| piece.segment.id != current.id && piece.range.end - piece.range.start >= 1 << 20;
+        if let Some(next) = pieces.iter().find(is_next) {
+            self.store.expect_stream(&next.segment, next.range.clone());
+        }
+    }
+
+    pub fn seek(&self, ino: Ino, mut offset: u64, to: Seek) -> Result<u64> {
+        require(offset < self.lock().find_file(ino)?.2.size, libc::ENXIO)?;
+        loop {
+            let state = self.lock();
+            let (view, ino, inode) = state.find_file(ino)?;
+            let extents = view.extents(ino, offset..inode.size, if to == Seek::Data { 1 } else { STEP_EXTENTS })?;
+            if to == Seek::Data {
+                return extents.first().map(|extent| extent.offset.max(offset)).ok_or(FsError::Posix(libc::ENXIO));
+            }
+            for extent in &extents {
+                if extent.offset > offset {
+                    return Ok(offset);
+                }
+                offset = extent.end();
+            }
+            if extents.len() < STEP_EXTENTS {
+                return Ok(offset.min(inode.size));
+            }
+        }
+    }
+}

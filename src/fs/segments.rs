@@ -1,0 +1,170 @@
+//! Segments by number: for reads, and for upkeep to change.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::state::State;
+use super::{Fs, Result};
+use crate::catalog::CatalogError;
+use crate::code::Code;
+use crate::pool::DiskId;
+use crate::store::{Segment, SegmentId, SegmentRecord, Store};
+
+const MOST_CACHED_SEGMENTS: usize = 2048;
+
+#[derive(Default)]
+pub(super) struct Cache {
+    segments: HashMap<u32, Arc<Segment>>,
+    codes: HashMap<u64, Arc<Code>>,
+}
+
+impl Cache {
+    /// A segment that is in use stays, so that it can be retired.
+    fn insert(&mut self, segment: Arc<Segment>) {
+        if self.segments.len() >= MOST_CACHED_SEGMENTS {
+            self.segments.retain(|_, segment| Arc::strong_count(segment) > 1);
+        }
+        self.segments.insert(segment.id.number, segment);
+    }
+}
+
+impl State {
+    /// The code of a segment, which is checked to fit it.
+    pub fn code(&mut self, record: &SegmentRecord) -> Result<Arc<Code>> {
+        let code = match self.cache.codes.get(&record.code) {
+            Some(code) => code.clone(),
+            None => {
+                self.cache.codes.entry(record.code).insert_entry(Arc::new(self.rows.code(record.code)?)).get().clone()
+            }
+        };
+        if record.fits(&code) {
+            Ok(code)
+        } else {
+            Err(CatalogError::inconsistent(format_args!("segment {}", record.id)).into())
+        }
+    }
+
+    pub fn segment(&mut self, pool: u128, number: u32) -> Result<Arc<Segment>> {
+        if let Some(segment) = self.known_segment(number) {
+            return Ok(segment.clone());
+        }
+        let record = self.rows.segment(number)?.ok_or_else(|| CatalogError::inconsistent("a chunk's segment"))?;
+        let segment = Arc::new(Segment::new(pool, &record, self.code(&record)?, &self.rows.tail(&record)?));
+        self.cache.insert(segment.clone());
+        Ok(segment)
+    }
+
+    fn known_segment(&self, number: u32) -> Option<&Arc<Segment>> {
+        self.cache.segments.get(&number).or_else(|| self.writers.get(number).map(|open| &open.writer.segment))
+    }
+
+    /// Has the next look-up read the segment's record again, and tells those who hold it.
+    fn retire_segment(&mut self, number: u32) {
+        self.known_segment(number).into_iter().for_each(|segment| segment.retire());
+        self.cache.segments.remove(&number);
+        self.writers.release(number);
+    }
+
+    /// Hands sealed segments that are now durable from the writers to the cache.
+    pub fn release_sealed(&mut self, store: &Store, numbers: &[u32]) {
+        self.sealed_count += numbers.len() as u64;
+        for &number in numbers {
+            match self.writers.release(number) {
+                Some(segment) if !segment.owed().is_empty() => {
+                    // It may have been cut back, and have bytes in memory that its record no longer has.
+                    segment.retire();
+                    if segment.owed().iter().any(|position| store.pool().link(segment.disks[position]).is_some()) {
+                        store.note_fault();
+                    }
+                }
+                Some(segment) => self.cache.insert(segment),
+                None => {}
+            }
+        }
+    }
+
+    /// Removes the rows of segments without chunks, and returns them: their shards go after the commit.
+    pub fn remove_dead_segments(&mut self, doomed: &mut Vec<SegmentRecord>) -> Result<()> {
+        while let Some(&number) = self.rows.emptied.first() {
+            if !self.writers.is_open(number)
+                && self.rows.live_bytes(number)? == 0
+                && let Some(record) = self.rows.segment(number)?
+            {
+                let (code, before) = (self.code(&record)?, self.rows.begin());
+                self.rows.remove_segment(&record, &code).inspect_err(|_| self.rows.roll_back(before))?;
+                self.retire_segment(number);
+                doomed.push(record);
+            }
+            self.rows.emptied.remove(&number);
+        }
+        Ok(())
+    }
+}
+
+/// A segment as upkeep sees it.
+pub struct Listed {
+    pub record: SegmentRecord,
+    pub code: Arc<Code>,
+    pub live_bytes: u64,
+    /// It is still being written or committed, and cannot be changed.
+    pub busy: bool,
+}
+
+impl Fs {
+    /// The first `most` segments with these numbers that a commit has taken.
+    pub fn list_segments(&self, numbers: std::ops::RangeInclusive<u32>, most: usize) -> Result<Vec<Listed>> {
+        let mut state = self.lock();
+        let records = state.rows.segments(numbers, most)?;
+        let list = |record: SegmentRecord| {
+            let number = record.id.number;
+            let (live_bytes, busy) = (state.rows.live_bytes(number)?, state.writers.get(number).is_some());
+            Ok(Listed { code: state.code(&record)?, record, live_bytes, busy })
+        };
+        records.into_iter().map(list).collect()
+    }
+
+    /// Counts the segments that were sealed and committed, after which they can be compacted.
+    pub fn sealed_count(&self) -> u64 {
+        self.state.lock().sealed_count
+    }
+
+    pub fn segment(&self, number: u32) -> Result<Arc<Segment>> {
+        self.lock().segment(self.pool.id(), number)
+    }
+
+    /// Whether the pool has a use for this shard on this disk, even if no commit says so yet.
+    pub fn needs_shard(&self, id: SegmentId, position: usize, disk: DiskId) -> Result<bool> {
+        let state = self.lock();
+        let record = match state.writers.get(id.number) {
+            Some(open) => Some(open.writer.record()),
+            None => state.rows.segment(id.number)?,
+        };
+        Ok(record.is_some_and(|record| record.id == id && record.disks.get(position) == Some(&disk)))
+    }
+
+    /// Changes a segment's record. False if it is busy, or gone.
+    pub fn update_segment(&self, number: u32, update: impl FnOnce(&mut SegmentRecord)) -> Result<bool> {
+        self.change(|state| {
+            let Some(mut record) = state.rows.segment(number)?.filter(|_| state.writers.get(number).is_none()) else {
+                return Ok(false);
+            };
+            let (code, had_tail) = (state.code(&record)?, record.bytes > record.stored_bytes);
+            update(&mut record);
+            if had_tail && record.bytes == record.stored_bytes {
+                state.rows.remove_tail(number)?;
+            }
+            state.rows.put_segment(&record, &code)?;
+            state.retire_segment(number);
+            Ok(true)
+        })
+    }
+
+    /// Seals the open segments and commits, after which upkeep can work on all that has been written so far.
+    pub fn seal_all(&self) -> Result<()> {
+        self.change(|state| {
+            state.writers.seal_if(&self.store, |_| true);
+            Ok(())
+        })?;
+        self.sync()
+    }
+}

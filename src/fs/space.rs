@@ -1,0 +1,76 @@
+//! How much room is left, and what a writer does when there is none.
+
+use std::sync::Weak;
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::{Fs, Result, Usage};
+use crate::store::{Room, Rooms};
+
+/// About what an inode and its name take of a catalog copy.
+const BYTES_PER_INODE: u64 = 512;
+const MOST_FRESH_BYTES: u64 = 16 << 20;
+
+/// Whoever can turn dead bytes into free space.
+pub trait Reclaim: Send + Sync {
+    /// Returns whether it freed anything.
+    fn reclaim(&self) -> bool;
+}
+
+impl Fs {
+    pub fn set_reclaimer(&self, reclaimer: Weak<dyn Reclaim>) {
+        self.reclaimer.set(reclaimer).ok();
+    }
+
+    /// Tries harder with each shortage that one write meets. False when nothing is left to try.
+    pub(super) fn make_room(&self, shortages: u32) -> Result<bool> {
+        match shortages {
+            0 => {}
+            1 => {
+                self.reclaim_orphans(|| true)?;
+                self.seal_all()?;
+            }
+            _ => return Ok(self.reclaimer.get().and_then(Weak::upgrade).is_some_and(|reclaimer| reclaimer.reclaim())),
+        }
+        self.store.settle();
+        Ok(true)
+    }
+
+    /// The disk with the median room among those that hold the catalog. A fuller one's copy can move elsewhere.
+    fn catalog_room(&self, rooms: &Rooms) -> Option<Room> {
+        let mut holders: Vec<_> =
+            self.pool.roster().copies.iter().filter_map(|disk| rooms.get(*disk)).filter(|room| room.live).collect();
+        holders.sort_by_key(|room| room.free_bytes);
+        holders.get(holders.len() / 2).copied().cloned()
+    }
+
+    /// Keeps what one commit can add to the catalog within the space that is held back for it.
+    pub(super) fn review_space(&self) {
+        let room = self.catalog_room(&self.store.rooms());
+        let reserve = room.as_ref().map_or(MOST_FRESH_BYTES, Room::catalog_reserve);
+        self.schedule.most_fresh_bytes.store((reserve / 2).min(MOST_FRESH_BYTES) as usize, SeqCst);
+        self.state.lock().catalog_full = room.is_some_and(|room| room.free_bytes < reserve / 2);
+    }
+
+    /// Dead bytes count as free: a writer that needs them waits for compaction.
+    pub fn usage(&self) -> Result<Usage> {
+        let rooms = self.store.rooms();
+        let state = self.state.lock();
+        let counters = state.rows.counters;
+        let (mut written, mut in_memory) = (counters.segment_bytes, 0);
+        for open in state.writers.all() {
+            written +=
+                open.writer.bytes().saturating_sub(open.recorded.as_ref().map_or(0, |record| record.bytes.into()));
+            in_memory += open.writer.bytes().saturating_sub(open.writer.segment.layout().bytes);
+        }
+        drop(state);
+        let free_bytes = rooms.free_bytes().saturating_add(written).saturating_sub(counters.live_bytes + in_memory);
+        let catalog_bytes =
+            self.catalog_room(&rooms).map_or(0, |room| room.free_bytes.saturating_sub(room.catalog_reserve() / 2));
+        Ok(Usage {
+            total_bytes: free_bytes.saturating_add(counters.live_bytes),
+            free_bytes,
+            files: counters.inodes,
+            free_files: catalog_bytes / BYTES_PER_INODE,
+        })
+    }
+}

@@ -1,0 +1,117 @@
+//! Writing file data: the bytes are appended to a segment, and the file's extents are pointed at them.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::error::require;
+use super::orphans::STEP_EXTENTS;
+use super::state::State;
+use super::{Fs, FsError, Ino, MAX_FILE_BYTES, Result, Time, Wait};
+use crate::catalog::{Extent, Inode};
+use crate::store::Store;
+
+/// A write of up to this size is one operation, unless the pool runs short of space in it.
+const STEP_BYTES: usize = 4 << 20;
+
+pub(super) fn range_of(offset: u64, len: u64) -> Result<Range<u64>> {
+    let end = offset.checked_add(len).filter(|end| *end <= MAX_FILE_BYTES);
+    Ok(offset..end.ok_or(FsError::Posix(libc::EFBIG))?)
+}
+
+impl State {
+    /// Makes a hole of `range` as far as one step goes, and returns the offset reached.
+    pub fn punch_step(&mut self, ino: Ino, inode: &mut Inode, range: Range<u64>) -> Result<u64> {
+        let (removed, reached) = self.rows.punch(ino, range, STEP_EXTENTS)?;
+        inode.data_bytes = inode.data_bytes.saturating_sub(removed);
+        Ok(reached)
+    }
+
+    /// Saves a file whose bytes have changed.
+    pub fn save_modified(&mut self, ino: Ino, mut inode: Inode, drop_setid: bool) -> Result<()> {
+        self.drop_privileges(ino, &mut inode, drop_setid)?;
+        inode.mtime = Time::now();
+        inode.ctime = inode.mtime;
+        self.save(ino, &inode)
+    }
+
+    /// Writes all of `data` or, if `in_part` allows, as much as there is room for.
+    fn write(
+        &mut self,
+        store: &Store,
+        ino: Ino,
+        offset: u64,
+        data: &[u8],
+        drop_setid: bool,
+        in_part: bool,
+    ) -> Result<usize> {
+        let mut inode = self.file(ino)?;
+        let owner = self.writers.owner_for(store, ino, offset, data.len() as u64);
+        let mut done = 0;
+        while done < data.len() {
+            let (segment, at, len) = match self.writers.append(store, owner, &data[done..]) {
+                Err(FsError::NoSpace) if in_part && done > 0 => break,
+                other => other?,
+            };
+            let extent = Extent { offset: offset + done as u64, address: self.rows.new_chunk(segment, at, len)?, len };
+            let mut cleared = extent.offset;
+            while cleared < extent.end().min(inode.size) {
+                cleared = self.punch_step(ino, &mut inode, cleared..extent.end())?;
+            }
+            self.rows.insert_extent(ino, extent)?;
+            inode.data_bytes += u64::from(len);
+            inode.size = inode.size.max(extent.end());
+            done += len as usize;
+        }
+        self.save_modified(ino, inode, drop_setid)?;
+        Ok(done)
+    }
+}
+
+impl Fs {
+    /// Short only if the pool fills up. `drop_setid` is for a writer without privileges.
+    pub fn write(&self, ino: Ino, offset: u64, data: &[u8], drop_setid: bool, wait: Wait) -> Result<usize> {
+        self.activity.fetch_add(1, Relaxed);
+        range_of(offset, data.len() as u64)?;
+        if data.is_empty() {
+            return self.lock().file(ino).map(|_| 0);
+        }
+        if wait == Wait::No {
+            return self.write_at_once(ino, offset, data, drop_setid);
+        }
+        let (mut done, mut shortages) = (0, 0);
+        while done < data.len() {
+            let step = &data[done..data.len().min(done + STEP_BYTES)];
+            self.store.throttle(Wait::Yes)?;
+            match self.change_trimmed(ino, |state| {
+                state.write(&self.store, ino, offset + done as u64, step, drop_setid, true)
+            }) {
+                Ok(written) => done += written,
+                Err(FsError::NoSpace) if self.make_room(shortages).unwrap_or(false) => shortages += 1,
+                Err(error) if done == 0 => return Err(error),
+                Err(_) => break,
+            }
+        }
+        Ok(done)
+    }
+
+    fn write_at_once(&self, ino: Ino, offset: u64, data: &[u8], drop_setid: bool) -> Result<usize> {
+        self.admit_change(Wait::No)?;
+        self.store.throttle(Wait::No)?;
+        let written = self.apply(|state| {
+            require(!state.orphans_due || !state.file(ino)?.untrimmed, libc::EAGAIN)?;
+            state.write(&self.store, ino, offset, data, drop_setid, false)
+        });
+        written.map_err(|error| {
+            if matches!(error, FsError::NoSpace | FsError::Posix(libc::EAGAIN)) { FsError::WouldBlock } else { error }
+        })
+    }
+
+    /// A writer has closed the file: if it has a segment of its own, that need not stay open.
+    pub fn finish_writing(&self, ino: Ino) {
+        if self.pool.check_writable().is_ok() {
+            let mut state = self.lock();
+            state.writers.end_stream(&self.store, ino);
+            self.schedule.note_change(&mut state);
+        }
+    }
+}
