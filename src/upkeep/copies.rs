@@ -1,0 +1,77 @@
+//! Keeping the catalog on as many disks as it should be.
+
+use super::Result;
+use super::work::Work;
+use crate::catalog::{Mended, Mirror};
+use crate::pool::DiskId;
+
+impl Work<'_> {
+    fn count(&mut self, mended: Mended) {
+        self.report.read_bytes += mended.read_bytes;
+        self.report.rebuilt_bytes += mended.rebuilt_bytes;
+    }
+
+    /// Brings the labels up to date, makes the copies that are lacking, and gives up those that are too many.
+    pub fn restore_copies(&mut self) -> Result<()> {
+        self.fs.with_mirror(|mirror| mirror.drop_lost().and_then(|()| Ok(self.pool.record_changes()?)))?;
+        let (rooms, wanted) = (self.fs.store().rooms(), usize::from(self.pool.roster().copies_wanted));
+        let candidates = rooms.catalog_candidates();
+        let staying = || -> Vec<DiskId> {
+            let holders = self.fs.mirror().holders();
+            candidates.iter().copied().filter(|disk| holders.contains(disk)).collect()
+        };
+
+        let (holders, bytes) = (staying(), self.fs.mirror().bytes());
+        let has_room =
+            |disk: &DiskId| rooms.get(*disk).is_some_and(|room| room.free_bytes > bytes + room.catalog_reserve() / 2);
+        let joining = candidates.iter().copied().filter(|disk| !holders.contains(disk) && has_room(disk));
+        let joining: Vec<_> = joining.take(wanted.saturating_sub(holders.len())).collect();
+        let mut total = Mended::default();
+        if !joining.is_empty()
+            && self
+                .fs
+                .with_mirror(|mirror| Ok(joining.iter().filter(|disk| mirror.start_joining(**disk).is_ok()).count()))?
+                > 0
+        {
+            while let Some(mended) = self.fs.with_mirror(Mirror::join_step)? {
+                (total.read_bytes, total.rebuilt_bytes) =
+                    (total.read_bytes + mended.read_bytes, total.rebuilt_bytes + mended.rebuilt_bytes);
+                self.check()?;
+            }
+            self.fs.checkpoint()?;
+        }
+
+        let kept: Vec<_> = staying().into_iter().take(wanted).collect();
+        let mut surplus = self.fs.mirror().holders();
+        surplus.retain(|disk| !kept.contains(disk));
+        self.count(total);
+        if kept.len() == wanted && !surplus.is_empty() {
+            self.fs.with_mirror(|mirror| mirror.retire(&surplus))?;
+        }
+        Ok(())
+    }
+
+    /// Deletes the out-of-date copies that returned disks have brought, once enough others are whole.
+    pub fn collect_old_copies(&self) -> Result<()> {
+        self.fs.with_mirror(|mirror| {
+            let holders = mirror.holders();
+            let others: Vec<_> =
+                self.pool.links().into_iter().map(|(disk, _)| disk).filter(|disk| !holders.contains(disk)).collect();
+            if holders.len() >= self.pool.roster().copies_wanted.into() { mirror.retire(&others) } else { Ok(()) }
+        })?;
+        Ok(())
+    }
+
+    /// Verifies every page of every copy, and mends it.
+    pub fn check_copies(&mut self) -> Result<()> {
+        // The journal is checked by starting a new one.
+        self.fs.checkpoint()?;
+        for run in 0..self.fs.mirror().runs() {
+            let mended = self.fs.with_mirror(|mirror| mirror.check_run(run))?;
+            self.count(mended);
+            self.step(mended.read_bytes);
+            self.check()?;
+        }
+        self.restore_copies()
+    }
+}

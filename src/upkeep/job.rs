@@ -1,0 +1,49 @@
+//! A handle on running work: its progress, and a way to stop it.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Instant;
+
+use parking_lot::Mutex;
+
+use super::Progress;
+
+pub struct Job {
+    cancelled: AtomicBool,
+    /// With when its phase began.
+    progress: Mutex<(Progress, Instant)>,
+}
+
+impl Job {
+    pub fn new() -> Arc<Self> {
+        Arc::new(Self {
+            cancelled: AtomicBool::new(false),
+            progress: Mutex::new((Progress::default(), Instant::now())),
+        })
+    }
+
+    pub fn cancel(&self) {
+        self.cancelled.store(true, SeqCst);
+    }
+
+    pub fn is_cancelled(&self) -> bool {
+        self.cancelled.load(SeqCst)
+    }
+
+    pub fn progress(&self) -> Progress {
+        let (mut progress, began) = self.progress.lock().clone();
+        progress.total_bytes = progress.total_bytes.max(progress.done_bytes);
+        let left = (progress.total_bytes - progress.done_bytes) as f64 / progress.done_bytes as f64;
+        progress.seconds_left =
+            (progress.done_bytes > 0).then(|| began.elapsed().as_secs_f64().mul_add(left, 0.5) as u64);
+        progress
+    }
+
+    pub(super) fn begin(&self, task: &str, total_bytes: u64) {
+        *self.progress.lock() = (Progress { task: task.into(), total_bytes, ..Progress::default() }, Instant::now());
+    }
+
+    pub(super) fn advance(&self, bytes: u64) {
+        self.progress.lock().0.done_bytes += bytes;
+    }
+}

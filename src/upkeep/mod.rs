@@ -1,0 +1,131 @@
+//! Keeping a pool whole and in shape: repair, scrub, compaction, and changes of its disks or its code.
+//!
+//! A command first records what it wants in the labels or the catalog, and then works towards that a segment at a time,
+//! each made durable before its old form is let go. So any of them resumes after a kill: the next mount carries on.
+
+mod background;
+mod balance;
+mod compact;
+mod copies;
+mod error;
+mod job;
+mod locate;
+mod losses;
+mod rebuild;
+mod reconcile;
+mod replace;
+pub mod report;
+mod reshape;
+mod scrub;
+mod snapshots;
+mod status;
+mod survey;
+mod work;
+
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+pub use error::UpkeepError;
+pub use job::Job;
+pub use report::*;
+pub use status::inspect;
+
+use self::work::{Driver, Work};
+use crate::fs::Fs;
+use crate::pool::Pool;
+
+type Result<T> = std::result::Result<T, UpkeepError>;
+
+/// How long closing may spend on catalog copies and on damage that reads have found.
+const LAST_MENDING: Duration = Duration::from_secs(10);
+
+pub struct Upkeep {
+    fs: Arc<Fs>,
+    /// Held by the one command, or the background work, that is running.
+    turn: Mutex<()>,
+    /// Commands that want the turn or have it. Background work gives way to them.
+    commands: AtomicUsize,
+    running: Mutex<Vec<Arc<Job>>>,
+    /// Held by the writer that is making room.
+    reclaiming: Mutex<()>,
+    /// [`Pool::arrivals`] as of the last comparison of the disks' shards with the catalog.
+    reconciled: AtomicU64,
+    findings: Mutex<survey::Findings>,
+    threads: Mutex<background::Threads>,
+    stopping: AtomicBool,
+}
+
+impl Upkeep {
+    pub fn new(fs: Arc<Fs>) -> Arc<Self> {
+        let upkeep = Arc::new(Self {
+            fs,
+            turn: Mutex::new(()),
+            commands: AtomicUsize::new(0),
+            running: Mutex::default(),
+            reclaiming: Mutex::new(()),
+            reconciled: AtomicU64::new(0),
+            findings: Mutex::default(),
+            threads: Mutex::default(),
+            stopping: AtomicBool::new(false),
+        });
+        let reclaimer: Weak<Self> = Arc::downgrade(&upkeep);
+        upkeep.fs.set_reclaimer(reclaimer);
+        upkeep
+    }
+
+    pub fn fs(&self) -> &Arc<Fs> {
+        &self.fs
+    }
+
+    fn pool(&self) -> &Arc<Pool> {
+        self.fs.pool()
+    }
+
+    /// Runs a command when its turn comes, and reports on the state that it leaves.
+    fn command(&self, job: &Arc<Job>, run: impl FnOnce(&mut Work) -> Result<()>) -> Result<Report> {
+        self.commands.fetch_add(1, SeqCst);
+        let mut work = Work::new(self, job.clone(), Driver::Command);
+        let report = (|| {
+            let _turn = loop {
+                work.check()?;
+                if let Some(turn) = self.turn.try_lock_for(Duration::from_millis(50)) {
+                    break turn;
+                }
+            };
+            self.pool().watch();
+            let result = run(&mut work);
+            // What an interrupted command did achieve is kept too.
+            let durable = if work.can_write() { self.fs.sync() } else { Ok(()) };
+            result?;
+            durable?;
+            self.fs.store().settle();
+            work.finish()
+        })();
+        self.commands.fetch_sub(1, SeqCst);
+        report
+    }
+
+    /// Interrupts what is running, makes everything durable, and lets go of the disks.
+    pub fn close(&self) -> Result<()> {
+        self.stopping.store(true, SeqCst);
+        self.stop_threads();
+        let _turn = self.turn.lock();
+        let mut work = Work::new(self, Job::new(), Driver::Closing(LAST_MENDING));
+        if work.can_write() {
+            // Commit first: nothing that follows may cost a user's last changes.
+            let mended = self
+                .fs
+                .seal_all()
+                .map_err(Into::into)
+                .and_then(|()| work.restore_copies())
+                .and_then(|()| work.mend_damage());
+            mended
+                .and(work.record_damage())
+                .unwrap_or_else(|error| log::debug!("mending is left for the next mount: {error}"));
+        }
+        Ok(self.fs.close()?)
+    }
+}

@@ -1,0 +1,113 @@
+//! Comparing the shards on each disk with the catalog, at every mount and whenever a disk arrives.
+//!
+//! It finds what a disk lost by being rolled back or pruned, and collects what a crash or an absence left on it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::ErrorKind;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::Result;
+use super::work::{Work, segments};
+use crate::code::Positions;
+use crate::disk::{Entry, Lane, Link};
+use crate::pool::names::shard_folder;
+use crate::pool::{DiskId, check_path};
+use crate::store::{SegmentId, parse_shard_name};
+
+type Disks = Vec<(DiskId, Arc<Link>)>;
+
+/// Lists a folder on all disks at once. A disk that cannot say is left out.
+fn list_all(disks: &Disks, folder: &str) -> Vec<(DiskId, Vec<Entry>)> {
+    let ask = |(disk, link): &(DiskId, Arc<Link>)| {
+        let folder = folder.to_owned();
+        let ticket = link.submit(Lane::Stream, move |io| match io.list(&folder) {
+            Err(error) if error.kind() == ErrorKind::NotFound => check_path(io).map(|()| vec![]),
+            other => other,
+        });
+        (*disk, ticket)
+    };
+    disks
+        .iter()
+        .map(ask)
+        .collect::<Vec<_>>()
+        .into_iter()
+        .filter_map(|(disk, ticket)| Some((disk, ticket.wait().ok()?)))
+        .collect()
+}
+
+impl Work<'_> {
+    /// Does nothing unless a disk has arrived since the last time.
+    pub fn reconcile_arrivals(&mut self) -> Result<()> {
+        if self.upkeep.reconciled.load(SeqCst) == self.pool.arrivals() { Ok(()) } else { self.reconcile() }
+    }
+
+    pub fn reconcile(&mut self) -> Result<()> {
+        let (arrivals, disks) = (self.pool.arrivals(), self.pool.links());
+        let entries = list_all(&disks, &shard_folder(self.pool.id())).into_iter().flat_map(|(_, entries)| entries);
+        let mut buckets: BTreeSet<_> = entries.filter_map(|entry| SegmentId::parse_bucket(&entry.name)).collect();
+        for listed in segments(self.fs, 0) {
+            buckets.insert(listed?.record.id.bucket());
+        }
+        let mut missing = BTreeMap::new();
+        for bucket in buckets {
+            self.check()?;
+            self.reconcile_bucket(&disks, bucket, &mut missing)?;
+        }
+        self.upkeep.findings.lock().set_missing(missing);
+        self.upkeep.reconciled.store(arrivals, SeqCst);
+        Ok(())
+    }
+
+    fn reconcile_bucket(
+        &mut self,
+        disks: &Disks,
+        bucket: u32,
+        missing: &mut BTreeMap<SegmentId, Positions>,
+    ) -> Result<()> {
+        // The records first: the shards of a segment that was settled by then are all in a listing made after.
+        let mut expected = self.fs.list_segments(SegmentId::bucket_numbers(bucket), usize::MAX)?;
+        expected.retain(|listed| !listed.busy);
+        let folder = SegmentId::bucket_folder(self.pool.id(), bucket);
+        let shards = |entries: Vec<Entry>| {
+            entries.iter().filter_map(|entry| Some((parse_shard_name(&entry.name)?, entry.bytes))).collect()
+        };
+        let found: BTreeMap<DiskId, BTreeMap<_, _>> =
+            list_all(disks, &folder).into_iter().map(|(disk, entries)| (disk, shards(entries))).collect();
+
+        for listed in expected {
+            let (record, bytes) = (&listed.record, listed.record.layout(&listed.code).shard_bytes());
+            let is_short = |position: &usize| {
+                found
+                    .get(&record.disks[*position])
+                    .is_some_and(|shards| shards.get(&(record.id, *position)).copied().unwrap_or(0) < bytes)
+            };
+            let short = (0..record.disks.len()).filter(is_short).collect::<Positions>() - record.owed();
+            if short.is_empty() || self.settled(record.id.number)?.is_none() {
+                continue;
+            }
+            short
+                .iter()
+                .filter_map(|position| self.pool.link(record.disks[position]))
+                .for_each(|link| link.health().count_checksum_errors(1));
+            if self.can_write() {
+                self.fs.update_segment(record.id.number, |record| record.set_owed(record.owed() | short))?;
+            } else {
+                missing.insert(record.id, short);
+            }
+        }
+
+        let mut strays = vec![];
+        for (disk, shards) in &found {
+            for &(id, position) in shards.keys().filter(|(id, _)| id.bucket() == bucket) {
+                strays.extend((!self.fs.needs_shard(id, position, *disk)?).then_some((*disk, id, position)));
+            }
+        }
+        if !strays.is_empty() && self.can_write() {
+            // The change that made a shard a stray may not be durable yet.
+            self.fs.checkpoint()?;
+            strays.into_iter().for_each(|(disk, id, position)| self.fs.store().delete_shard(disk, id, position));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,207 @@
+//! One disk for another: `replace`, spares, and letting a disk go for a while.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::rebuild::Planner;
+use super::work::Work;
+use super::{Job, Report, Result, Upkeep, UpkeepError};
+use crate::code::Positions;
+use crate::pool::{DiskId, MemberView, PoolError, Role, Roster};
+use crate::text::inert_path;
+
+/// `new` takes over from `old`, and from whichever disk `old` was still taking over from.
+fn hand_over(roster: &mut Roster, old: DiskId, new: DiskId) {
+    let Some((role, group)) = roster.member(old).map(|old| (old.role, old.group)) else { return };
+    for member in &mut roster.members {
+        if member.id == old || member.role == (Role::Leaving { successor: Some(old) }) {
+            member.role = Role::Leaving { successor: Some(new) };
+        } else if member.id == new {
+            (member.role, member.group) = (if role == Role::Spare { role } else { Role::Active }, group);
+        }
+    }
+}
+
+impl Upkeep {
+    /// The member at `path`. While a disk is replaced in place there are two, and this is the newer.
+    pub(super) fn member_at(&self, path: &Path) -> Result<MemberView> {
+        let mut members = self.pool().members();
+        members.sort_by_key(|view| matches!(view.member.role, Role::Leaving { .. }));
+        // Resolving a path on a dead mount would hang, so it is the last resort, and only for disks that answer.
+        let resolve = |path: &Path| self.pool().host().resolve(path).ok();
+        let is_alias = |view: &&MemberView| {
+            view.link.is_ok() && resolve(&view.member.path()).is_some_and(|real| Some(real) == resolve(path))
+        };
+        let found = members.iter().find(|view| view.member.path() == path).or_else(|| members.iter().find(is_alias));
+        Ok(found.cloned().ok_or_else(|| PoolError::NotAMember(path.to_owned()))?)
+    }
+
+    /// Rebuilds `old` onto `new`, or in place. A disk that is present is copied instead, or in place verified.
+    pub fn replace(&self, old: &Path, new: Option<&Path>, job: &Arc<Job>) -> Result<Report> {
+        self.command(job, |work| {
+            let old = self.member_at(old)?;
+            let path = old.member.path();
+            let new = new.unwrap_or(&path);
+            let is_back = new == path && (old.link.is_ok() || self.pool().take_back(old.member.id, new).is_ok());
+            self.fs.seal_all()?;
+            match self.member_at(new).ok().filter(|view| view.link.is_ok()).map(|view| view.member) {
+                Some(_) if is_back && !work.has_predecessor(old.member.id) => work.verify_disk(old.member.id)?,
+                Some(member) if is_back || old.member.role == (Role::Leaving { successor: Some(member.id) }) => {}
+                Some(member) if member.role == Role::Spare => {
+                    self.pool().record(|roster| hand_over(roster, old.member.id, member.id))?
+                }
+                _ => work.enrol_successor(old.member.id, new)?,
+            }
+            self.pool().update_file(&[])?;
+            self.fs.seal_all()?;
+            work.restore()?;
+            work.require_drained(&path)
+        })
+    }
+
+    /// Lets go of a disk, also across mounts, until [`Upkeep::online`].
+    pub fn offline(&self, path: &Path) -> Result<()> {
+        let view = self.member_at(path)?;
+        let disk = view.member.id;
+        if self.pool().check_writable().is_ok() {
+            self.fs.seal_all()?;
+        }
+        let is_needed = !self.pool().can_spare(disk)
+            || self.fs.mirror().holders() == [disk]
+            || self.survey_without(disk)?.unreadable > self.survey()?.unreadable;
+        if view.link.is_ok() && is_needed {
+            return Err(UpkeepError::Indispensable(view.member.path()));
+        }
+        Ok(self.pool().let_go(disk)?)
+    }
+
+    /// Takes a disk back, and gives it what it missed.
+    pub fn online(&self, path: &Path, job: &Arc<Job>) -> Result<Report> {
+        let disks = match self.member_at(path) {
+            Ok(view) => vec![view],
+            // It may have come back at a new path, where only its label can say which disk it is.
+            Err(error) => {
+                Some(self.pool().members()).filter(|all| all.iter().any(|view| view.link.is_err())).ok_or(error)?
+            }
+        };
+        let mut result = Ok(());
+        for view in disks.iter().filter(|view| view.link.is_err()) {
+            result = self.pool().take_back(view.member.id, path);
+            if result.is_ok() {
+                break;
+            }
+        }
+        result?;
+        self.command(job, |work| {
+            if !work.can_write() {
+                return work.reconcile();
+            }
+            self.fs.seal_all()?;
+            self.pool().update_file(&[])?;
+            work.restore()
+        })
+    }
+}
+
+impl Work<'_> {
+    fn has_predecessor(&self, disk: DiskId) -> bool {
+        self.pool.roster().members.iter().any(|member| member.role == Role::Leaving { successor: Some(disk) })
+    }
+
+    fn enrol_successor(&self, old: DiskId, path: &Path) -> Result<()> {
+        let vetted = self.pool.vet(&[path.to_owned()])?;
+        let rooms = self.fs.store().rooms();
+        let has_surplus =
+            rooms.rooms.iter().filter(|room| room.takes_data() && room.disk != old).count() >= rooms.code.n();
+        let needed_bytes = self.fs.inspect(|rows| rows.held())?.get(&old).copied().unwrap_or(0);
+        let free_bytes = vetted.iter().map(|vetted| vetted.free_bytes).sum();
+        if free_bytes < needed_bytes && !has_surplus {
+            return Err(UpkeepError::TooSmall { path: path.to_owned(), free_bytes, needed_bytes });
+        }
+        Ok(self.pool.enrol(vetted, |roster, new| {
+            let at = roster.members.iter().position(|member| member.id == old).map_or(0, |at| at + 1);
+            for member in new {
+                roster.members.insert(at, member.clone());
+                hand_over(roster, old, member.id);
+            }
+        })?)
+    }
+
+    fn verify_disk(&mut self, disk: DiskId) -> Result<()> {
+        self.job.begin("verify", self.fs.store().rooms().get(disk).map_or(0, |room| room.held_bytes));
+        self.check_copies()?;
+        self.each_segment(0, |work, listed| match listed.record.disks.iter().position(|other| *other == disk) {
+            Some(position) => work.mend_segment(listed.record.id.number, Positions::single(position), false),
+            None => Ok(()),
+        })
+    }
+
+    /// Gives each disk that has been lost for too long the smallest spare that can hold its shards.
+    pub fn promote_spares(&mut self) -> Result<()> {
+        let planner = Planner::new(self);
+        for lost in
+            self.pool.members().iter().filter(|view| view.member.role == Role::Active && planner.is_given_up(view))
+        {
+            let rooms = self.fs.store().rooms();
+            let needed = rooms.get(lost.member.id).map_or(0, |room| room.held_bytes);
+            let spares =
+                rooms.rooms.iter().filter(|room| room.live && room.role == Role::Spare && room.free_bytes >= needed);
+            if let Some(spare) = spares.min_by_key(|room| room.total_bytes) {
+                log::info!("{}: a spare takes its place", inert_path(&lost.member.path()));
+                self.pool.record(|roster| hand_over(roster, lost.member.id, spare.disk))?;
+                self.fs.seal_all()?;
+                self.restore_copies()?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Drops the members that are leaving and that no segment names any more.
+    pub fn dismiss_drained(&mut self) -> Result<()> {
+        for member in self.pool.roster().members.iter().filter(|member| matches!(member.role, Role::Leaving { .. })) {
+            // No segment opened after it began to leave has it, so once those before are committed the survey is final.
+            self.fs.seal_all()?;
+            if self.upkeep.survey()?.disks.contains(&member.id) {
+                continue;
+            }
+            self.restore_copies()?;
+            let holders = self.fs.mirror().holders();
+            if holders.contains(&member.id) && holders.len() <= self.pool.roster().copies_wanted.into() {
+                self.note(format!(
+                    "{} stays until another disk has room for its catalog copy",
+                    inert_path(&member.path())
+                ));
+                continue;
+            }
+            self.fs.checkpoint()?;
+            self.fs.store().settle();
+            self.pool.dismiss(member.id)?;
+            if let Err(error) = self.pool.update_file(&[member.path()]) {
+                log::warn!("{error}");
+                self.note(error.to_string());
+            }
+        }
+        Ok(())
+    }
+
+    /// Fails if the disk at `path` is still leaving, unless that is for bytes that are lost, which the report lists.
+    pub fn require_drained(&mut self, path: &Path) -> Result<()> {
+        if !self
+            .pool
+            .roster()
+            .members
+            .iter()
+            .any(|member| matches!(member.role, Role::Leaving { .. }) && member.path() == path)
+        {
+            return Ok(());
+        }
+        if self.lost.is_empty() {
+            return Err(UpkeepError::Unfinished(format!(
+                "not all that belongs on {} has a new place yet",
+                inert_path(path)
+            )));
+        }
+        self.note(format!("{} stays listed until the lost files are deleted, in case it comes back", inert_path(path)));
+        Ok(())
+    }
+}

@@ -1,0 +1,135 @@
+//! Changing a pool's shape: more disks, fewer disks, another code.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::work::{Work, segments};
+use super::{Job, Report, Result, Upkeep, UpkeepError};
+use crate::code::Code;
+use crate::pool::{CodeSpec, DiskId, Role, Roster, assign_groups};
+
+impl Upkeep {
+    /// Adds disks, and moves shards onto them until all are about equally full. Spares stay empty.
+    pub fn add(&self, paths: &[PathBuf], spare: bool, job: &Arc<Job>) -> Result<Report> {
+        self.command(job, |work| {
+            self.fs.seal_all()?;
+            // The same command again carries on with an `add` that was interrupted.
+            let is_resumed = |path: &PathBuf| {
+                self.pool().roster().rebalancing && self.member_at(path).is_ok_and(|view| view.link.is_ok())
+            };
+            let new: Vec<_> = paths.iter().filter(|path| !is_resumed(path)).cloned().collect();
+            let (vetted, code) = (self.pool().vet(&new)?, self.pool().code());
+            self.pool().enrol(vetted, |roster, new| {
+                for member in new {
+                    roster.members.push(member.clone());
+                    roster
+                        .members
+                        .last_mut()
+                        .into_iter()
+                        .for_each(|member| member.role = if spare { Role::Spare } else { Role::Active });
+                }
+                assign_groups(&code, &mut roster.members, |member| new.iter().any(|new| new.id == member.id));
+                roster.rebalancing |= !spare;
+            })?;
+            self.pool().update_file(&[])?;
+            self.fs.seal_all()?;
+            if spare {
+                return Ok(());
+            }
+            work.restore()?;
+            work.balance()
+        })
+    }
+
+    /// Drains a disk, present or not, and empties its directory.
+    pub fn remove(&self, path: &Path, job: &Arc<Job>) -> Result<Report> {
+        self.command(job, |work| {
+            let member = self.member_at(path)?.member;
+            self.fs.seal_all()?;
+            if member.role == Role::Active {
+                work.require_fit(&self.pool().code(), Some(member.id))?;
+            }
+            if !matches!(member.role, Role::Leaving { .. }) {
+                let leave = |roster: &mut Roster| {
+                    roster.member_mut(member.id).into_iter().for_each(|it| it.role = Role::Leaving { successor: None })
+                };
+                self.pool().record(leave)?;
+            }
+            self.fs.seal_all()?;
+            work.restore()?;
+            work.require_drained(&member.path())
+        })
+    }
+
+    /// Moves all data to `code`. Old and new segments are both readable throughout.
+    pub fn recode(&self, code: Code, job: &Arc<Job>) -> Result<Report> {
+        self.command(job, |work| {
+            self.fs.seal_all()?;
+            let spec = CodeSpec::of(&code);
+            if self.pool().roster().code != spec {
+                work.require_fit(&code, None)?;
+                self.pool().record(|roster| {
+                    roster.code = spec.clone();
+                    // Until the last old segment is gone, the catalog has to outlast both codes.
+                    roster.copies_wanted = roster.copies_wanted.max(Roster::copies_for(&code));
+                    assign_groups(&code, &mut roster.members, |_| true);
+                })?;
+            }
+            self.pool().update_file(&[])?;
+            self.fs.seal_all()?;
+            work.restore()?;
+            work.recode()
+        })
+    }
+}
+
+impl Work<'_> {
+    /// Fails unless the working disks, less `without`, can hold all the data under `code`.
+    fn require_fit(&self, code: &Code, without: Option<DiskId>) -> Result<()> {
+        self.fs.store().settle();
+        let mut rooms = self.fs.store().rooms();
+        rooms.rooms.retain(|room| room.takes_data() && Some(room.disk) != without);
+        if rooms.rooms.len() < code.n() {
+            return Err(UpkeepError::TooFewDisks { disks: rooms.rooms.len(), needed: code.n() });
+        }
+        let (capacity_bytes, used_bytes) =
+            (rooms.capacity(code, |room| room.usable_bytes), self.fs.counters().live_bytes);
+        if capacity_bytes < used_bytes { Err(UpkeepError::WouldNotFit { capacity_bytes, used_bytes }) } else { Ok(()) }
+    }
+
+    /// Carries on with an `add` or a `recode`, as far as the disks present allow.
+    pub fn finish_reshaping(&mut self) -> Result<()> {
+        if self.pool.is_whole() {
+            self.balance()?;
+            self.recode()?;
+        }
+        Ok(())
+    }
+
+    fn recode(&mut self) -> Result<()> {
+        let code = self.pool.code();
+        let (id, copies) = (CodeSpec::of(&code).id(), Roster::copies_for(&code));
+        let is_done = || Ok::<_, UpkeepError>(self.upkeep.survey()?.codes.iter().all(|other| *other == id));
+        if !is_done()? {
+            let old_bytes = segments(self.fs, 0)
+                .map(|listed| listed.map(|listed| if listed.record.code == id { 0 } else { listed.live_bytes }));
+            self.job.begin("recode", old_bytes.sum::<Result<_>>()?);
+            self.each_segment(0, |work, listed| {
+                if listed.record.code != id && !listed.busy {
+                    work.restore_copies()?;
+                    if !work.evacuate(listed.record.id.number, 0)? {
+                        work.heal(&listed, &[], true)?;
+                    }
+                }
+                Ok(())
+            })?;
+            self.fs.seal_all()?;
+        }
+        if self.pool.roster().copies_wanted != copies && is_done()? {
+            self.fs.sync()?;
+            self.pool.record(|roster| roster.copies_wanted = copies)?;
+            self.restore_copies()?;
+        }
+        Ok(())
+    }
+}

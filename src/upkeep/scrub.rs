@@ -1,0 +1,81 @@
+//! Verifying everything: the catalog's copies and its rows, every block, and the parities against the data.
+
+use std::sync::Arc;
+
+use super::work::{Work, segments};
+use super::{Health, Job, Report, Result, Upkeep};
+use crate::code::Positions;
+use crate::fs::Time;
+use crate::text::format_size;
+
+impl Upkeep {
+    /// Carries on where an interrupted scrub stopped. A pool that cannot be written is only checked.
+    pub fn scrub(&self, bytes_per_s: Option<u64>, job: &Arc<Job>) -> Result<Report> {
+        self.command(job, |work| work.scrub(bytes_per_s))
+    }
+}
+
+impl Work<'_> {
+    pub fn scrub(&mut self, bytes_per_s: Option<u64>) -> Result<()> {
+        let (writable, errors) = (self.can_write(), self.checksum_errors());
+        let from = self.fs.counters().scrub_cursor.filter(|_| writable).unwrap_or(0);
+        self.bytes_per_s = bytes_per_s.or(self.pool.settings().scrub_bytes_per_s);
+        self.job.begin("scrub", 0);
+        if writable {
+            self.fs.seal_all()?;
+            self.restore_copies()?;
+            self.check_copies()?;
+        }
+        self.reconcile()?;
+        self.audit()?;
+
+        let shard_bytes =
+            |listed: crate::fs::Listed| listed.record.layout(&listed.code).shard_bytes() * listed.code.n() as u64;
+        self.job.begin("scrub", segments(self.fs, from).map(|listed| listed.map(shard_bytes)).sum::<Result<_>>()?);
+        self.each_segment(from, |work, listed| {
+            let number = listed.record.id.number;
+            if writable {
+                // A scrub may take days, and a lost catalog copy cannot wait for it.
+                work.restore_copies()?;
+                work.fs.edit(|rows| Ok(rows.counters.scrub_cursor.replace(number)))?;
+            }
+            work.mend_segment(number, Positions::all(listed.code.n()), true)
+        })?;
+        self.bytes_per_s = None;
+
+        if writable {
+            self.restore()?;
+            self.fs.edit(|rows| {
+                (rows.counters.scrub_cursor, rows.counters.last_scrub) = (None, Some(Time::now().secs));
+                Ok(())
+            })?;
+        }
+        let (read, rebuilt) = (format_size(self.report.read_bytes), format_size(self.report.rebuilt_bytes));
+        let errors = self.checksum_errors().saturating_sub(errors);
+        self.pool.announce(
+            "scrub-done",
+            None,
+            format!("the scrub read {read}, met {errors} checksum errors and rebuilt {rebuilt}"),
+        );
+        Ok(())
+    }
+
+    fn checksum_errors(&self) -> u64 {
+        self.pool
+            .members()
+            .iter()
+            .map(|view| view.health.checksum_errors.load(std::sync::atomic::Ordering::Relaxed))
+            .sum()
+    }
+
+    fn audit(&mut self) -> Result<()> {
+        let findings = self.fs.inspect(|rows| Ok(rows.frozen()))?.audit(&|| self.go_on());
+        self.check()?;
+        for finding in findings.unwrap_or_else(|error| vec![error.to_string()]) {
+            log::error!("the catalog is inconsistent: {finding}");
+            self.note(format!("the catalog is inconsistent: {finding}. Copy the files out with `lrcfs extract`."));
+            self.report.state = Health::Failed;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,125 @@
+//! How much redundancy the segments have left.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+
+use super::work::{Presence, presence, segments};
+use super::{Result, Upkeep};
+use crate::code::Positions;
+use crate::fs::Listed;
+use crate::pool::DiskId;
+use crate::store::SegmentId;
+
+type ByShard = BTreeMap<SegmentId, Positions>;
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Survey {
+    /// The further losses that segments survive, each value that occurs.
+    pub margins: BTreeSet<usize>,
+    pub degraded: u64,
+    pub unreadable: u64,
+    /// By disk, the bytes of shards that are owed to it or damaged.
+    pub owed_bytes: BTreeMap<DiskId, u64>,
+    /// The disks and codes that segments name.
+    pub disks: BTreeSet<DiskId>,
+    pub codes: BTreeSet<u64>,
+}
+
+/// What upkeep knows beyond the catalog.
+#[derive(Default)]
+pub(super) struct Findings {
+    /// Shards found missing while the catalog could not be told.
+    pub missing: ByShard,
+    /// The last survey, and what it was made from.
+    last: Option<((u64, Presence, ByShard), Arc<Survey>)>,
+}
+
+impl Findings {
+    pub fn set_missing(&mut self, missing: ByShard) {
+        (self.missing, self.last) = (missing, None);
+    }
+}
+
+/// Judges segments against one state of the disks.
+pub(super) struct Judge {
+    live: Vec<DiskId>,
+    damage: ByShard,
+    missing: ByShard,
+    margins: HashMap<(u64, Positions), Option<usize>>,
+}
+
+impl Judge {
+    pub fn new(upkeep: &Upkeep) -> Self {
+        let missing = upkeep.findings.lock().missing.clone();
+        Self { live: presence(upkeep.pool()).1, damage: upkeep.fs.store().damage(), missing, margins: HashMap::new() }
+    }
+
+    /// The positions that are known to be incomplete, or out of reach.
+    fn lacking(&self, listed: &Listed) -> Positions {
+        let disks = listed.record.disks.iter().enumerate();
+        let absent: Positions =
+            disks.filter(|(_, disk)| !self.live.contains(disk)).map(|(position, _)| position).collect();
+        absent | self.owed(listed)
+    }
+
+    fn owed(&self, listed: &Listed) -> Positions {
+        listed.record.owed() | self.missing.get(&listed.record.id).copied().unwrap_or_default()
+    }
+
+    /// The positions in which reads met bad blocks. They count as lost, though most of each still serves.
+    pub fn damaged(&self, listed: &Listed) -> Positions {
+        self.damage.get(&listed.record.id).copied().unwrap_or_default()
+    }
+
+    fn survivable(&mut self, listed: &Listed, lost: Positions) -> Option<usize> {
+        *self.margins.entry((listed.record.code, lost)).or_insert_with(|| listed.code.losses_survivable(lost))
+    }
+
+    pub fn is_unreadable(&mut self, listed: &Listed) -> bool {
+        listed.record.stored_bytes > 0
+            && listed.live_bytes > 0
+            && self.survivable(listed, self.lacking(listed)).is_none()
+    }
+
+    /// How many further losses it survives.
+    pub fn margin(&mut self, listed: &Listed) -> usize {
+        self.survivable(listed, self.lacking(listed) | self.damaged(listed)).unwrap_or(0)
+    }
+
+    fn survey(mut self, upkeep: &Upkeep) -> Result<Survey> {
+        let mut survey = Survey::default();
+        for listed in segments(&upkeep.fs, 0) {
+            let listed = listed?;
+            survey.disks.extend(&listed.record.disks);
+            survey.codes.insert(listed.record.code);
+            survey.margins.insert(self.margin(&listed));
+            survey.unreadable += u64::from(self.is_unreadable(&listed));
+            survey.degraded += u64::from(!(self.lacking(&listed) | self.damaged(&listed)).is_empty());
+            for position in (self.owed(&listed) | self.damaged(&listed)).iter() {
+                *survey.owed_bytes.entry(listed.record.disks[position]).or_default() +=
+                    listed.record.layout(&listed.code).shard_bytes();
+            }
+        }
+        Ok(survey)
+    }
+}
+
+impl Upkeep {
+    /// Reads every segment's record, unless nothing has changed since the last time.
+    pub(super) fn survey(&self) -> Result<Arc<Survey>> {
+        let basis =
+            (self.fs.inspect(|rows| Ok(rows.segment_changes))?, presence(self.pool()), self.fs.store().damage());
+        if let Some((_, survey)) = self.findings.lock().last.as_ref().filter(|(last, _)| *last == basis) {
+            return Ok(survey.clone());
+        }
+        let survey = Arc::new(Judge::new(self).survey(self)?);
+        self.findings.lock().last = Some((basis, survey.clone()));
+        Ok(survey)
+    }
+
+    pub(super) fn survey_without(&self, disk: DiskId) -> Result<Survey> {
+        let mut judge = Judge::new(self);
+        judge.live.retain(|other| *other != disk);
+        judge.survey(self)
+    }
+}

@@ -1,0 +1,154 @@
+//! One run of upkeep: when it has to stop, how it yields to users, and what it has done so far.
+
+use std::cell::Cell;
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
+
+use super::{Job, Report, Result, Upkeep, UpkeepError};
+use crate::fs::{Fs, Listed};
+use crate::pool::{DiskId, Pool};
+
+const SEGMENTS_PER_STEP: usize = 128;
+const LONGEST_YIELD: Duration = Duration::from_millis(500);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Driver {
+    Command,
+    /// Gives way to commands, and starts over when a disk comes or goes.
+    Background,
+    /// A writer that waits for space.
+    Writer,
+    /// Has this long.
+    Closing(Duration),
+}
+
+/// Which disks are in use. It differs whenever one has come or gone.
+pub(super) type Presence = (u64, Vec<DiskId>);
+
+pub(super) fn presence(pool: &Pool) -> Presence {
+    (pool.arrivals(), pool.links().into_iter().map(|(disk, _)| disk).collect())
+}
+
+pub(super) struct Work<'a> {
+    pub upkeep: &'a Upkeep,
+    pub fs: &'a Fs,
+    pub pool: &'a Pool,
+    pub job: Arc<Job>,
+    pub driver: Driver,
+    pub report: Report,
+    /// By segment number, the bytes that were found not to decode.
+    pub lost: BTreeMap<u32, Vec<Range<u64>>>,
+    pub bytes_per_s: Option<u64>,
+    began: Instant,
+    presence: Presence,
+    /// When the last step ended, and users' activity by then.
+    last_step: Cell<(Instant, u64)>,
+}
+
+impl<'a> Work<'a> {
+    pub fn new(upkeep: &'a Upkeep, job: Arc<Job>, driver: Driver) -> Self {
+        upkeep.running.lock().push(job.clone());
+        let (fs, pool, began) = (&*upkeep.fs, &**upkeep.pool(), Instant::now());
+        let (report, lost, last_step) = (Report::default(), BTreeMap::new(), Cell::new((began, fs.activity())));
+        Self {
+            upkeep,
+            fs,
+            pool,
+            job,
+            driver,
+            report,
+            lost,
+            bytes_per_s: None,
+            began,
+            presence: presence(pool),
+            last_step,
+        }
+    }
+
+    pub fn go_on(&self) -> bool {
+        let is_wanted = !self.job.is_cancelled() && !self.upkeep.stopping.load(SeqCst);
+        match self.driver {
+            Driver::Command => is_wanted,
+            Driver::Background => {
+                is_wanted && self.upkeep.commands.load(SeqCst) == 0 && presence(self.pool) == self.presence
+            }
+            Driver::Writer => true,
+            Driver::Closing(allowed) => self.began.elapsed() < allowed,
+        }
+    }
+
+    pub fn check(&self) -> Result<()> {
+        if self.go_on() { Ok(()) } else { Err(UpkeepError::Interrupted) }
+    }
+
+    pub fn can_write(&self) -> bool {
+        self.pool.check_writable().is_ok()
+    }
+
+    /// Counts a step. If users were at work meanwhile, leaves the disks to them for as long as the step took.
+    pub fn step(&self, bytes: u64) -> bool {
+        self.job.advance(bytes);
+        let (since, activity) = self.last_step.get();
+        let yields = matches!(self.driver, Driver::Command | Driver::Background) && self.fs.activity() != activity;
+        let for_users = if yields { since.elapsed().min(LONGEST_YIELD) } else { Duration::ZERO };
+        let for_limit =
+            self.bytes_per_s.map_or(Duration::ZERO, |rate| Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64));
+        let (until, activity) = ((Instant::now() + for_users).max(since + for_limit), self.fs.activity());
+        while self.pool.host().is_threaded() && Instant::now() < until && self.go_on() {
+            std::thread::sleep(until.saturating_duration_since(Instant::now()).min(Duration::from_millis(50)));
+        }
+        self.last_step.set((Instant::now(), activity));
+        self.go_on()
+    }
+
+    /// Visits the segments numbered `from` and up, as far as they exist now.
+    pub fn each_segment(&mut self, from: u32, mut visit: impl FnMut(&mut Self, Listed) -> Result<()>) -> Result<()> {
+        let fs = self.fs;
+        segments(fs, from).try_for_each(|listed| self.check().and_then(|()| visit(self, listed?)))
+    }
+
+    /// A segment as it is now, unless it has gone or is still being written.
+    pub fn settled(&self, number: u32) -> Result<Option<Listed>> {
+        Ok(self.fs.list_segments(number..=number, 1)?.pop().filter(|listed| !listed.busy))
+    }
+
+    pub fn note(&mut self, note: String) {
+        if !self.report.notes.contains(&note) {
+            self.report.notes.push(note);
+        }
+    }
+
+    /// Names the files that were found lost, and adds the pool's state.
+    pub fn finish(&mut self) -> Result<Report> {
+        self.report.lost_files = self.lost_files()?;
+        if let [first, ..] = &self.report.lost_files[..] {
+            let message =
+                format!("{} files have bytes that cannot be read, such as {first}", self.report.lost_files.len());
+            self.pool.announce("data-lost", None, message);
+            self.report.state = super::Health::Failed;
+        }
+        self.report.state = self.report.state.max(self.upkeep.status_now().state);
+        Ok(std::mem::take(&mut self.report))
+    }
+}
+
+impl Drop for Work<'_> {
+    fn drop(&mut self) {
+        self.upkeep.running.lock().retain(|job| !Arc::ptr_eq(job, &self.job));
+    }
+}
+
+/// The segments numbered `from` and up, fetched a few at a time. Those made meanwhile are left out, so that it ends.
+pub(super) fn segments(fs: &Fs, from: u32) -> impl Iterator<Item = Result<Listed>> {
+    let last = fs.counters().last_segment;
+    let mut from = Some(from);
+    std::iter::from_fn(move || {
+        let step = fs.list_segments(from.take()?..=last, SEGMENTS_PER_STEP);
+        from = step.as_ref().ok().and_then(|step| step.get(SEGMENTS_PER_STEP - 1)?.record.id.number.checked_add(1));
+        Some(step.map_or_else(|error| vec![Err(error.into())], |step| step.into_iter().map(Ok).collect()))
+    })
+    .flatten()
+}
