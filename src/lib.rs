@@ -12,6 +12,8 @@ pub mod disk;
 #[doc(hidden)]
 pub mod fs;
 #[doc(hidden)]
+pub mod fuse;
+#[doc(hidden)]
 pub mod pool;
 #[doc(hidden)]
 pub mod store;

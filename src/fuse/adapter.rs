@@ -1,0 +1,366 @@
+//! Turns each request into a call on `fs`. Those left out get `ENOSYS`, after which the kernel does not ask again.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::time::SystemTime;
+
+use fuser::{
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, FopenFlags, INodeNo, KernelConfig, LockOwner,
+    OpenAccMode, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectoryPlus, ReplyEmpty,
+    ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask,
+    TimeOrNow, WriteFlags,
+};
+
+use super::convert::{self, ABSENT, cache_time, errno, file_attr, new_node, reply_empty};
+use super::data::{self, SMALL_BYTES, Write};
+use super::options::Admit;
+use super::service::{GENERATION, Service, reply_attr};
+use super::{kernel, xattr};
+use crate::fs::{self, NewNode, SetAttr, Usage, Wait};
+
+/// The unit in which `statfs` counts.
+const BLOCK_BYTES: u32 = 4096;
+/// The room that an entry with a name of ordinary length takes in a listing.
+const ENTRY_BYTES: usize = 176;
+/// The reply counts in 32 bits, and the caller asks again for the rest.
+const MAX_COPY_BYTES: u64 = 1 << 30;
+
+/// The value in a result, or else a reply with its error.
+macro_rules! or_reply {
+    ($reply:ident, $result:expr) => {
+        match $result {
+            Ok(value) => value,
+            Err(error) => return $reply.error(errno(error)),
+        }
+    };
+}
+
+impl Filesystem for Service {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        kernel::negotiate(config)
+    }
+
+    fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        match self.enter().lookup(dir.0, name.as_bytes()) {
+            Ok(attr) => self.found(dir.0, &attr, reply),
+            Err(error) if error.errno() == libc::ENOENT => reply.entry(&cache_time(dir.0), &ABSENT, GENERATION),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    fn forget(&self, _: &Request, ino: INodeNo, replies: u64) {
+        let _fs = self.enter();
+        self.let_go(ino.0, replies);
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        reply_attr(reply, self.enter().getattr(ino.0));
+    }
+
+    fn statx(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
+        let attr = or_reply!(reply, self.enter().getattr(ino.0));
+        reply.statx(&cache_time(ino.0), &StatxAttr { btime: Some(attr.btime.into()), ..file_attr(&attr).into() });
+    }
+
+    fn setattr(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        atime: Option<TimeOrNow>,
+        mtime: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        drop_setid: bool,
+        reply: ReplyAttr,
+    ) {
+        let (atime, mtime) = (atime.map(convert::time), mtime.map(convert::time));
+        // An empty request is how the kernel asks for setuid to go on fallocate, copy_file_range and chown(-1, -1).
+        let empty = mode.or(uid).or(gid).is_none() && size.is_none() && atime.or(mtime).is_none();
+        let change = SetAttr { mode, uid, gid, size, atime, mtime, drop_setid: drop_setid || empty };
+        match size {
+            Some(_) => self.later(move |fs| reply_attr(reply, fs.setattr(ino.0, &change))),
+            None => reply_attr(reply, self.enter().setattr(ino.0, &change)),
+        }
+    }
+
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        let target = or_reply!(reply, self.enter().readlink(ino.0));
+        self.accessed(ino.0, false);
+        reply.data(&target);
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        rdev: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let node = NewNode { rdev, ..new_node(mode, umask, owner) };
+        self.named(dir.0, self.enter().create(dir.0, name.as_bytes(), &node), reply);
+    }
+
+    fn mkdir(&self, _: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner, reply: ReplyEntry) {
+        let node = new_node(mode | libc::S_IFDIR, umask, owner);
+        self.named(dir.0, self.enter().create(dir.0, name.as_bytes(), &node), reply);
+    }
+
+    fn symlink(&self, _: &Request, dir: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
+        let node = NewNode { target: target.as_os_str().as_bytes(), ..new_node(libc::S_IFLNK | 0o777, 0, owner) };
+        self.named(dir.0, self.enter().create(dir.0, name.as_bytes(), &node), reply);
+    }
+
+    fn link(&self, _: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.named(dir.0, self.enter().link(ino.0, dir.0, name.as_bytes()), reply);
+    }
+
+    fn create(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        flags: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        self.created(self.enter().create(dir.0, name.as_bytes(), &new_node(mode, umask, owner)), flags, reply);
+    }
+
+    fn tmpfile(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        mode: u32,
+        umask: u32,
+        flags: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        self.created(self.enter().create_unnamed(dir.0, &new_node(mode, umask, owner)), flags, reply);
+    }
+
+    fn unlink(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.unnamed(self.enter().unlink(dir.0, name.as_bytes()), reply);
+    }
+
+    fn rmdir(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.unnamed(self.enter().rmdir(dir.0, name.as_bytes()), reply);
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        name: &OsStr,
+        new_dir: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let Some(mode) = convert::rename_mode(flags) else { return reply.error(Errno::EINVAL) };
+        self.unnamed(self.enter().rename(dir.0, name.as_bytes(), new_dir.0, new_name.as_bytes(), mode), reply);
+    }
+
+    /// The kernel could be told to stop asking, but would then let a snapshot's file be mapped for writing.
+    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let _fs = self.enter();
+        if flags.acc_mode() != OpenAccMode::O_RDONLY && fs::is_snapshot(ino.0) {
+            return reply.error(Errno::EROFS);
+        }
+        // Reads from the kernel's cache never get here, so opening stands for them.
+        if flags.acc_mode() == OpenAccMode::O_RDONLY && flags.0 & libc::O_NOATIME == 0 && self.accessed(ino.0, false) {
+            self.caches.drop_attributes(ino.0);
+        }
+        let (handle, flags) = self.handles.open(ino.0, flags);
+        reply.opened(handle, flags);
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        flags: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        let fs = self.enter();
+        self.handles.close(ino.0);
+        reply.ok();
+        if flags.acc_mode() != OpenAccMode::O_RDONLY {
+            fs.finish_writing(ino.0);
+        }
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        size: u32,
+        flags: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        let (fs, size) = (self.enter(), size as usize);
+        if flags.0 & libc::O_NOATIME == 0 {
+            self.accessed(ino.0, false);
+        }
+        let left =
+            if size <= SMALL_BYTES { data::read(&fs, ino.0, offset, size, Wait::No, reply) } else { Some(reply) };
+        if let Some(reply) = left {
+            self.later(move |fs| drop(data::read(fs, ino.0, offset, size, Wait::Yes, reply)));
+        }
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        bytes: &[u8],
+        write_flags: WriteFlags,
+        flags: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let fs = self.enter();
+        if bytes.len() >= SMALL_BYTES {
+            self.poller.give_way();
+        }
+        let write = Write::new(ino.0, handle, offset, flags, write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
+        let left = if write.durable { Some(reply) } else { write.run(&fs, &self.caches, bytes, Wait::No, reply) };
+        if let Some(reply) = left {
+            let (copy, copies, caches) = (self.copies.make(bytes), self.copies.clone(), self.caches.clone());
+            self.later(move |fs| {
+                write.run(fs, &caches, &copy, Wait::Yes, reply);
+                copies.give_back(copy);
+            });
+        }
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.commit(reply);
+    }
+
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.commit(reply);
+    }
+
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.commit(reply);
+    }
+
+    fn fallocate(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32, reply: ReplyEmpty) {
+        let Some(mode) = convert::allocate_mode(mode) else { return reply.error(Errno::EOPNOTSUPP) };
+        self.later(move |fs| reply_empty(reply, fs.allocate(ino.0, offset, len, mode)));
+    }
+
+    fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        let Some(mode) = convert::seek_mode(whence) else { return reply.error(Errno::EINVAL) };
+        let Ok(offset) = u64::try_from(offset) else { return reply.error(Errno::ENXIO) };
+        self.later(move |fs| {
+            let found = or_reply!(reply, fs.seek(ino.0, offset, mode));
+            reply.offset(found.cast_signed());
+        });
+    }
+
+    fn copy_file_range(
+        &self,
+        _: &Request,
+        from: INodeNo,
+        _: FileHandle,
+        from_offset: u64,
+        to: INodeNo,
+        _: FileHandle,
+        to_offset: u64,
+        len: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        self.later(move |fs| {
+            let count = or_reply!(reply, fs.copy_range(from.0, from_offset, to.0, to_offset, len.min(MAX_COPY_BYTES)));
+            reply.written(count as u32);
+        });
+    }
+
+    /// Directories need no handle. The request is kept only where it is what turns other users away.
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        match self.options.admit {
+            Admit::Root => reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_CACHE_DIR),
+            Admit::Nobody | Admit::Everyone => reply.error(Errno::ENOSYS),
+        }
+    }
+
+    fn readdirplus(&self, _: &Request, dir: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
+        let fs = self.enter();
+        for entry in or_reply!(reply, fs.read_dir(dir.0, offset, reply.remaining_capacity() / ENTRY_BYTES + 1)) {
+            let (attr, name) = (file_attr(&entry.attr), OsStr::from_bytes(&entry.name));
+            if reply.add(attr.ino, entry.offset, name, &cache_time(dir.0), &attr, GENERATION) {
+                break;
+            }
+            // The kernel takes no hold through these two.
+            if name != "." && name != ".." {
+                self.hold(entry.attr.ino);
+            }
+        }
+        self.accessed(dir.0, true);
+        reply.ok();
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        self.later(move |fs| {
+            let Usage { total_bytes, free_bytes, files, free_files } = or_reply!(reply, fs.usage());
+            let [total, free] = [total_bytes, free_bytes].map(|bytes| bytes / u64::from(BLOCK_BYTES));
+            let (files, name_bytes) = (files.saturating_add(free_files), fs::MAX_NAME_BYTES as u32);
+            reply.statfs(total, free, free, files, free_files, BLOCK_BYTES, name_bytes, BLOCK_BYTES);
+        });
+    }
+
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        xattr::reply(reply, room, self.enter().get_xattr(ino.0, name.as_bytes()));
+    }
+
+    fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        xattr::reply(reply, room, xattr::list(&self.enter(), request, ino.0));
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        reply_empty(reply, xattr::set(&self.enter(), request, ino.0, name.as_bytes(), value, flags));
+    }
+
+    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        reply_empty(reply, self.enter().remove_xattr(ino.0, name.as_bytes()));
+    }
+}

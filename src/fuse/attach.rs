@@ -1,0 +1,58 @@
+//! Puts a mount into the mount table, and gets the device on which its requests arrive.
+
+use std::ffi::CString;
+use std::fs::OpenOptions;
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::path::Path;
+
+use rustix::process::{getegid, geteuid};
+
+use super::anchor::Anchor;
+use super::options::Admit;
+use super::{MountError, Options, fusermount};
+
+const DEVICE: &str = "/dev/fuse";
+
+/// Finds out whether this user can use FUSE at all, before a pool is opened for nothing.
+pub fn check_device() -> Result<(), MountError> {
+    open_device().map(drop)
+}
+
+fn open_device() -> Result<OwnedFd, MountError> {
+    match OpenOptions::new().read(true).write(true).open(DEVICE) {
+        Ok(device) => Ok(device.into()),
+        Err(cause) if cause.raw_os_error() == Some(libc::EACCES) => Err(MountError::DeviceDenied),
+        Err(cause) => Err(MountError::NoFuse(cause)),
+    }
+}
+
+/// Mounts at `point`, with `name` as the source. Whoever enters the mount waits until the device is served.
+pub fn attach(name: &Path, point: &Path, options: &Options) -> Result<OwnedFd, MountError> {
+    if !options.as_root {
+        return fusermount::mount(name, point, options);
+    }
+    if options.anchored {
+        let device = open_device()?;
+        let as_block = |source: &Path, target: &Path| mount(source, target, "fuseblk.lrcfs", &device, options);
+        match Anchor::new().and_then(|anchor| anchor.mount_as(name, point, as_block)) {
+            Ok(()) => return Ok(device),
+            Err(_) if options.is_read_only() => {}
+            Err(cause) => log::info!("no loop device can be used ({cause}), so sync and syncfs will not commit"),
+        }
+    }
+    let device = open_device()?;
+    match mount(name, point, "fuse.lrcfs", &device, options) {
+        Ok(()) => Ok(device),
+        Err(cause) if cause.kind() == io::ErrorKind::PermissionDenied => Err(MountError::NotPermitted(point.into())),
+        Err(cause) => Err(MountError::Attach { point: point.into(), cause }),
+    }
+}
+
+fn mount(source: &Path, target: &Path, kind: &str, device: &OwnedFd, options: &Options) -> io::Result<()> {
+    let (fd, uid, gid) = (device.as_raw_fd(), geteuid().as_raw(), getegid().as_raw());
+    let mut data = vec![format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid},default_permissions")];
+    data.extend((options.admit != Admit::Nobody).then(|| "allow_other".to_owned()));
+    data.extend(options.contexts.iter().cloned());
+    Ok(rustix::mount::mount(source, target, kind, options.flags, CString::new(data.join(","))?.as_c_str())?)
+}

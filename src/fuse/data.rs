@@ -1,0 +1,124 @@
+//! Opening, reading and writing files.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+
+use fuser::{FileHandle, FopenFlags, OpenAccMode, OpenFlags, ReplyData, ReplyWrite};
+use parking_lot::Mutex;
+
+use super::convert::errno;
+use super::{Caches, kernel};
+use crate::fs::{Fs, FsError, Ino, Wait};
+
+/// A request of more than this belongs to a stream.
+pub const SMALL_BYTES: usize = 128 << 10;
+/// How many copies of waiting writes are kept for reuse. Fresh memory costs a fault for each page.
+const SPARE_BUFFERS: usize = 4;
+
+const CACHED: FileHandle = FileHandle(0);
+const DIRECT: FileHandle = FileHandle(1);
+
+/// How often each file is open, which decides who may write past the kernel's cache.
+pub struct Handles {
+    counts: Mutex<HashMap<Ino, u32>>,
+    direct_writes: bool,
+}
+
+impl Handles {
+    pub fn new() -> Self {
+        Self { counts: Mutex::default(), direct_writes: kernel::direct_writes_are_coherent() }
+    }
+
+    /// A lone writer that cannot read saves a copy and a request by going direct. Where the file is open already it may
+    /// be mapped, and only the cache keeps a mapping in step with writes.
+    pub fn open(&self, ino: Ino, flags: OpenFlags) -> (FileHandle, FopenFlags) {
+        let alone = *self.counts.lock().entry(ino).and_modify(|count| *count += 1).or_insert(1) == 1;
+        let always = FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH;
+        if alone && self.direct_writes && flags.acc_mode() == OpenAccMode::O_WRONLY {
+            (DIRECT, always | FopenFlags::FOPEN_DIRECT_IO)
+        } else {
+            (CACHED, always)
+        }
+    }
+
+    pub fn close(&self, ino: Ino) {
+        if let Entry::Occupied(mut count) = self.counts.lock().entry(ino) {
+            *count.get_mut() -= 1;
+            if *count.get() == 0 {
+                count.remove();
+            }
+        }
+    }
+}
+
+/// Reads and replies. With [`Wait::No`] it hands `reply` back instead of waiting.
+pub fn read(fs: &Fs, ino: Ino, offset: u64, size: usize, wait: Wait, reply: ReplyData) -> Option<ReplyData> {
+    thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
+    BUFFER.with_borrow_mut(|buffer| {
+        if buffer.len() < size {
+            buffer.resize(size, 0);
+        }
+        match fs.read(ino, offset, &mut buffer[..size], wait) {
+            Ok(count) => reply.data(&buffer[..count]),
+            Err(FsError::WouldBlock) => return Some(reply),
+            Err(error) => reply.error(errno(error)),
+        }
+        None
+    })
+}
+
+/// A write, apart from its bytes.
+pub struct Write {
+    pub ino: Ino,
+    pub offset: u64,
+    pub drop_setid: bool,
+    /// For a cached write the kernel follows `O_SYNC` with an `fsync`, and asks for the mode once setuid has gone. For a
+    /// direct one it does neither.
+    direct: bool,
+    pub durable: bool,
+}
+
+impl Write {
+    pub fn new(ino: Ino, handle: FileHandle, offset: u64, flags: OpenFlags, drop_setid: bool) -> Self {
+        let direct = handle == DIRECT;
+        Self { ino, offset, drop_setid, direct, durable: direct && flags.0 & libc::O_DSYNC != 0 }
+    }
+
+    /// Writes and replies. With [`Wait::No`] it hands `reply` back instead of waiting.
+    pub fn run(&self, fs: &Fs, caches: &Caches, data: &[u8], wait: Wait, reply: ReplyWrite) -> Option<ReplyWrite> {
+        let is_setid = || fs.getattr(self.ino).is_ok_and(|attr| attr.mode & (libc::S_ISUID | libc::S_ISGID) != 0);
+        let changes_mode = self.direct && self.drop_setid && is_setid();
+        let written = fs.write(self.ino, self.offset, data, self.drop_setid, wait);
+        if changes_mode {
+            caches.drop_attributes(self.ino);
+        }
+        match written.and_then(|count| if self.durable { fs.sync().map(|()| count) } else { Ok(count) }) {
+            Ok(count) => reply.written(count as u32),
+            Err(FsError::WouldBlock) => return Some(reply),
+            Err(error) => reply.error(errno(error)),
+        }
+        None
+    }
+}
+
+/// Copies of the bytes of writes that wait, since the next request overwrites the original.
+#[derive(Clone, Default)]
+pub struct Copies(Arc<Mutex<Vec<Vec<u8>>>>);
+
+impl Copies {
+    pub fn make(&self, data: &[u8]) -> Vec<u8> {
+        let mut copy = self.0.lock().pop().unwrap_or_default();
+        copy.clear();
+        copy.extend_from_slice(data);
+        copy
+    }
+
+    pub fn give_back(&self, copy: Vec<u8>) {
+        let mut spare = self.0.lock();
+        if spare.len() < SPARE_BUFFERS {
+            spare.push(copy);
+        }
+    }
+}

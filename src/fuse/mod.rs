@@ -1,0 +1,29 @@
+//! Serves an [`Fs`](crate::fs::Fs) to the kernel.
+//!
+//! One thread reads requests, and answers those that need no waiting. The rest go to workers, which reply by
+//! themselves. The kernel checks permissions, keeps locks, and caches names, attributes and file data for as long as it
+//! likes, because every change passes through it. It holds back no write but those made through a shared mapping.
+
+mod adapter;
+mod anchor;
+mod attach;
+mod caller;
+mod convert;
+mod data;
+mod detach;
+mod error;
+mod fusermount;
+mod held;
+mod kernel;
+mod mount;
+mod options;
+mod poller;
+mod service;
+mod workers;
+mod xattr;
+
+pub use attach::check_device;
+pub use detach::{Detach, detach, is_dead};
+pub use error::MountError;
+pub use mount::{Caches, Mount};
+pub use options::Options;

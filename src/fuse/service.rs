@@ -1,0 +1,166 @@
+//! What the request handlers share, and the steps that several of them take.
+
+use std::io;
+use std::ops::Deref;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+
+use fuser::{Generation, OpenFlags, ReplyAttr, ReplyCreate, ReplyEmpty, ReplyEntry};
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+use rustix::mount::MountFlags;
+
+use super::convert::{FOR_GOOD, cache_time, errno, file_attr, reply_empty};
+use super::data::{Copies, Handles};
+use super::held::Held;
+use super::poller::{Answering, Poller};
+use super::workers::Workers;
+use super::{Caches, Options};
+use crate::fs::{self, Attr, Fs, FsError, Ino};
+
+/// Inode numbers are never used twice.
+pub const GENERATION: Generation = Generation(0);
+
+/// Each request holds this for reading. Whoever takes it for writing stops them all.
+pub type Gate = Arc<RwLock<()>>;
+
+pub struct Service {
+    fs: Arc<Fs>,
+    pub gate: Gate,
+    held: Mutex<Held>,
+    workers: Workers,
+    pub poller: Poller,
+    pub handles: Handles,
+    pub copies: Copies,
+    pub caches: Arc<Caches>,
+    pub options: Options,
+}
+
+/// The file system, for the time of one request.
+pub struct Entered<'a> {
+    fs: &'a Fs,
+    _answering: Answering<'a>,
+    _admitted: RwLockReadGuard<'a, ()>,
+}
+
+impl Deref for Entered<'_> {
+    type Target = Fs;
+
+    fn deref(&self) -> &Fs {
+        self.fs
+    }
+}
+
+impl Service {
+    pub fn new(fs: Arc<Fs>, device: OwnedFd, options: &Options, caches: Arc<Caches>) -> io::Result<Self> {
+        Ok(Self {
+            fs,
+            gate: Gate::default(),
+            held: Mutex::default(),
+            workers: Workers::default(),
+            poller: Poller::start(device)?,
+            handles: Handles::new(),
+            copies: Copies::default(),
+            caches,
+            options: options.clone(),
+        })
+    }
+
+    /// Starts a request that this thread answers.
+    pub fn enter(&self) -> Entered<'_> {
+        Entered { fs: &self.fs, _answering: self.poller.answering(), _admitted: self.gate.read() }
+    }
+
+    /// Leaves a request to a worker.
+    pub fn later(&self, job: impl FnOnce(&Fs) + Send + 'static) {
+        self.poller.give_way();
+        let (fs, gate) = (Arc::clone(&self.fs), Arc::clone(&self.gate));
+        self.workers.run(move || {
+            let _admitted = gate.read();
+            job(&fs);
+        });
+    }
+
+    pub fn commit(&self, reply: ReplyEmpty) {
+        self.later(|fs| reply_empty(reply, fs.sync()));
+    }
+
+    /// Counts a reply that names `ino`.
+    pub fn hold(&self, ino: Ino) {
+        if !fs::is_snapshot(ino) {
+            self.held.lock().hold(ino);
+        }
+    }
+
+    pub fn let_go(&self, ino: Ino, replies: u64) {
+        if self.held.lock().release(ino, replies) {
+            self.reclaim(ino);
+        }
+    }
+
+    fn reclaim(&self, ino: Ino) {
+        if let Err(error) = self.fs.forget(ino) {
+            log::warn!("a deleted file keeps its space until the next mount: {error}");
+        }
+    }
+
+    /// Under `sync` and `dirsync`, commits a change of names.
+    fn settle<T>(&self, changed: Result<T, FsError>) -> Result<T, FsError> {
+        let at_once = self.options.flags.intersects(MountFlags::SYNCHRONOUS | MountFlags::DIRSYNC);
+        changed.and_then(|value| if at_once { self.fs.sync().map(|()| value) } else { Ok(value) })
+    }
+
+    /// Replies with an inode that was found in `dir`.
+    pub fn found(&self, dir: Ino, attr: &Attr, reply: ReplyEntry) {
+        self.hold(attr.ino);
+        reply.entry_with_ttls(&cache_time(attr.ino), &cache_time(dir), &file_attr(attr), GENERATION);
+    }
+
+    /// Replies to a request that gave an inode a name in `dir`.
+    pub fn named(&self, dir: Ino, attr: Result<Attr, FsError>, reply: ReplyEntry) {
+        match self.settle(attr) {
+            Ok(attr) => self.found(dir, &attr, reply),
+            Err(error) => reply.error(errno(error)),
+        }
+    }
+
+    /// Replies to a request that made a file, and opens it.
+    pub fn created(&self, attr: Result<Attr, FsError>, flags: i32, reply: ReplyCreate) {
+        let attr = match self.settle(attr) {
+            Ok(attr) => attr,
+            Err(error) => return reply.error(errno(error)),
+        };
+        self.hold(attr.ino);
+        if attr.nlink == 0 {
+            self.held.lock().orphan(attr.ino);
+        }
+        let (handle, flags) = self.handles.open(attr.ino, OpenFlags(flags));
+        reply.created(&FOR_GOOD, &file_attr(&attr), GENERATION, handle, flags);
+    }
+
+    /// Replies to a request that took a name away, perhaps the last one of `orphan`.
+    pub fn unnamed(&self, orphan: Result<Option<Ino>, FsError>, reply: ReplyEmpty) {
+        if let Ok(Some(ino)) = orphan
+            && self.held.lock().orphan(ino)
+        {
+            self.reclaim(ino);
+        }
+        reply_empty(reply, self.settle(orphan).map(drop));
+    }
+
+    /// Notes a read of `ino`, if the mount keeps access times. Returns whether it does.
+    pub fn accessed(&self, ino: Ino, is_dir: bool) -> bool {
+        let flags = self.options.flags;
+        let kept = !(flags.intersects(MountFlags::NOATIME | MountFlags::RDONLY)
+            || is_dir && flags.contains(MountFlags::NODIRATIME)
+            || fs::is_snapshot(ino));
+        // A full or failing pool is no reason to refuse the read.
+        kept && self.fs.touch_atime(ino, flags.contains(MountFlags::STRICTATIME)).is_ok()
+    }
+}
+
+pub fn reply_attr(reply: ReplyAttr, attr: Result<Attr, FsError>) {
+    match attr {
+        Ok(attr) => reply.attr(&cache_time(attr.ino), &file_attr(&attr)),
+        Err(error) => reply.error(errno(error)),
+    }
+}
