@@ -1,12 +1,11 @@
 //! `lrcfs code`: describes a code from its matrix.
 
 use std::fmt::{self, Write as _};
-use std::io::{self, Write as _};
 
-use anyhow::Context;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde_json::{Value, json};
 
+use super::output::print;
 use crate::code::{Analysis, Code, CodeError, Construction, Params, Positions};
 
 /// The options that choose a code.
@@ -84,15 +83,6 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     list_localities(&mut out, &code, &analysis)?;
     list_survival(&mut out, &analysis)?;
     print(&out)
-}
-
-/// Writes to standard output. A reader that has seen enough and gone, such as `head`, is no failure.
-pub(super) fn print(text: &str) -> anyhow::Result<()> {
-    let mut stdout = io::stdout().lock();
-    match stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        outcome => outcome.context("cannot write to standard output"),
-    }
 }
 
 /// A share as a percentage that never rounds to all or nothing.

@@ -1,38 +1,184 @@
 //! Arguments, and what people see.
 
-pub mod code;
-pub mod plan;
+mod admin;
+mod boot;
+mod code;
+mod demo;
+mod init;
+mod locate;
+mod manual;
+mod output;
+mod plan;
+mod progress;
+mod snapshot;
+mod status;
 
+use std::ffi::OsString;
+use std::io::Write;
 use std::process::ExitCode;
+use std::sync::LazyLock;
 
-use clap::{Parser, Subcommand};
+use clap::{ArgAction, CommandFactory, Parser, Subcommand};
+
+use crate::control::logging;
+use crate::upkeep::Health;
+
+const EXIT_STATUSES: &str = "\
+Exit status:
+  0  done, or healthy
+  1  failed, or interrupted
+  2  wrong usage
+  3  degraded, with all data readable (status, scrub, repair, extract)
+  4  some data is unreadable (the same four)";
+
+static VERSION: LazyLock<String> = LazyLock::new(|| {
+    let (format, kernel) = (crate::pool::FORMAT_VERSION, crate::code::kernel_name());
+    format!("{} (reads and writes pool format {format}; vector kernel: {kernel})", env!("CARGO_PKG_VERSION"))
+});
 
 #[derive(Parser)]
-#[command(name = "lrcfs", version, about)]
+#[command(name = "lrcfs", version = VERSION.as_str(), about, after_long_help = EXIT_STATUSES, max_term_width = 120)]
 struct Cli {
+    /// Log more; twice for everything
+    #[arg(short, long, global = true, action = ArgAction::Count, display_order = 900)]
+    verbose: u8,
     #[command(subcommand)]
     command: Command,
 }
 
 #[derive(Subcommand)]
 enum Command {
+    /// Show the whole job on a throw-away pool
+    ///
+    /// Makes a pool in the temporary folder, mounts it and copies real files in. Then it deletes one disk, and later
+    /// three, compares every file with its source, and rebuilds. It cleans up after itself, also on Ctrl-C.
+    Demo(demo::Args),
+    /// Make a pool of empty directories, and write its pool file
+    ///
+    /// It takes at least K + ceil(K/R) + D - 2 directories: ten by default. The root folder belongs to whoever runs
+    /// this; under sudo, to the user who ran sudo.
+    Init(init::Args),
+    /// Show a pool's health, and what to type next
+    Status(status::Args),
+    /// Rebuild a disk into a new directory, or in place
+    Replace(admin::ReplaceArgs),
+    /// Restore the redundancy that is known to be missing
+    ///
+    /// It gives a disk that was away what it missed. To look for damage that nothing has met yet, use scrub.
+    Repair(admin::JobArgs),
+    /// Verify everything, and mend what is damaged
+    Scrub(admin::ScrubArgs),
+    /// Let go of a disk, so that it can be unmounted
+    Offline(admin::OfflineArgs),
+    /// Take a disk back, and give it what it missed
+    Online(admin::DiskArgs),
+    /// Add disks, and move data onto them
+    Add(admin::AddArgs),
+    /// Move all data off a disk, present or missing, and take it out of the pool
+    Remove(admin::DiskArgs),
+    /// Move all data to another code
+    Recode(admin::RecodeArgs),
+    /// Make, delete and list read-only snapshots
+    #[command(subcommand)]
+    Snapshot(snapshot::Command),
+    /// Copy files out of a pool, with no need to mount it
+    ///
+    /// It writes nothing to the pool, nothing outside DEST, and over no file in DEST. What can be read of a damaged
+    /// file is saved as NAME.partial, with zeros for the rest.
+    Extract(admin::ExtractArgs),
+    /// Show which disks hold a file's blocks and parities
+    Locate(locate::Args),
+    /// Choose a side of a pool whose disks were written apart
+    ///
+    /// What was written only on the other side is given up. To save it first, extract it while only that side's disks
+    /// are present.
+    Resolve(admin::ResolveArgs),
+    /// Write a lost pool file again, from the label of any disk
+    PoolFile(init::PoolFileArgs),
     /// Describe a code: its groups, what it survives and what its repairs read
     Code(code::Args),
     /// Compare the codes that fit a number of disks, and recommend one
     Plan(plan::Args),
+    /// Print a script that completes commands in a shell
+    Completions(manual::CompletionArgs),
+    /// Write the man pages into a folder
+    ManPages(manual::PageArgs),
+    /// Order systemd's units for pools after the mounts of their disks
+    #[command(hide = true)]
+    SystemdGenerator(boot::Args),
 }
 
-/// Runs the command line. Wrong usage exits with 2, and a failure with 1.
+/// Runs the command line.
 pub fn main() -> ExitCode {
-    let outcome = match Cli::parse().command {
-        Command::Code(args) => code::run(&args),
-        Command::Plan(args) => plan::run(&args),
-    };
-    match outcome {
-        Ok(()) => ExitCode::SUCCESS,
+    let cli = Cli::parse_from(with_implied_mount(std::env::args_os().collect()));
+    logging::init(cli.verbose);
+    match run(&cli.command) {
+        Ok(Health::Healthy) => ExitCode::SUCCESS,
+        Ok(Health::Degraded) => ExitCode::from(3),
+        Ok(Health::Failed) => ExitCode::from(4),
         Err(error) => {
-            eprintln!("error: {error:#}");
+            _ = writeln!(std::io::stderr(), "error: {}", output::inert_lines(&format!("{error:#}")));
             ExitCode::FAILURE
         }
+    }
+}
+
+/// Four commands end with the pool's health. The others are done or have failed.
+fn run(command: &Command) -> anyhow::Result<Health> {
+    match command {
+        Command::Status(args) => return status::run(args),
+        Command::Repair(args) => return admin::repair(args),
+        Command::Scrub(args) => return admin::scrub(args),
+        Command::Extract(args) => return admin::extract(args),
+        Command::Demo(args) => demo::run(args),
+        Command::Init(args) => init::run(args),
+        Command::Replace(args) => admin::replace(args),
+        Command::Offline(args) => admin::offline(args),
+        Command::Online(args) => admin::online(args),
+        Command::Add(args) => admin::add(args),
+        Command::Remove(args) => admin::remove(args),
+        Command::Recode(args) => admin::recode(args),
+        Command::Snapshot(command) => snapshot::run(command),
+        Command::Locate(args) => locate::run(args),
+        Command::Resolve(args) => admin::resolve(args),
+        Command::PoolFile(args) => init::write_pool_file(args),
+        Command::Code(args) => code::run(args),
+        Command::Plan(args) => plan::run(args),
+        Command::Completions(args) => manual::completions(Cli::command(), args),
+        Command::ManPages(args) => manual::pages(Cli::command(), args),
+        Command::SystemdGenerator(args) => boot::run(args),
+    }
+    .map(|()| Health::Healthy)
+}
+
+/// Where our own mount helper is not installed, `mount -t fuse.lrcfs` ends in `lrcfs POOL MNT -o OPTIONS`.
+fn with_implied_mount(mut arguments: Vec<OsString>) -> Vec<OsString> {
+    if let [_, pool, _, flag, _] = &arguments[..]
+        && flag == "-o"
+        && pool.as_encoded_bytes().contains(&b'/')
+    {
+        arguments.insert(1, "mount".into());
+    }
+    arguments
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_arguments_are_consistent_and_every_command_is_in_the_reference() {
+        Cli::command().debug_assert();
+        let reference = include_str!("../../docs/commands.md");
+        for command in Cli::command().get_subcommands().filter(|command| !command.is_hide_set()) {
+            assert!(reference.contains(&format!("`{} ", command.get_name())), "{}", command.get_name());
+        }
+    }
+
+    #[test]
+    fn only_what_the_fuse_helper_runs_implies_mount() {
+        let words = |line: &str| line.split(' ').map(OsString::from).collect::<Vec<_>>();
+        assert_eq!(with_implied_mount(words("lrcfs /p.toml /mnt -o rw")), words("lrcfs mount /p.toml /mnt -o rw"));
+        assert_eq!(with_implied_mount(words("lrcfs mount /mnt -o rw")), words("lrcfs mount /mnt -o rw"));
     }
 }

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::code::{percent, print};
+use super::code::percent;
+use super::output::print;
 use crate::code::Code;
 use crate::code::planner::{self, Choice, Comparison, MAX_RECOMMENDED_READS, MIN_RECOMMENDED_YEARS, Model, Scheme};
 use crate::text::{format_duration, format_size, parse_size};

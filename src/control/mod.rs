@@ -3,3 +3,20 @@
 pub mod alert;
 pub mod logging;
 pub mod mounts;
+
+mod address;
+mod admin;
+mod daemon;
+mod error;
+mod events;
+mod message;
+mod patience;
+mod server;
+mod service;
+
+pub use admin::{Answer, open_pool, request, resolve};
+pub use daemon::Daemon;
+pub use error::ControlError;
+pub use message::{Outcome, Request, Role};
+pub use server::Server;
+pub use service::{Hooks, Watcher};

@@ -12,6 +12,8 @@ use crate::text::{format_size, inert, inert_path};
 pub enum UpkeepError {
     #[error(transparent)]
     Fs(#[from] FsError),
+    #[error(transparent)]
+    Extract(#[from] super::ExtractError),
     #[error("interrupted\n  Nothing is lost. Run the command again to carry on.")]
     Interrupted,
     #[error("{} has room for {}, and {} belong on it\n  Give a larger disk, or add a second one first.", inert_path(.path), format_size(*.free_bytes), format_size(*.needed_bytes))]

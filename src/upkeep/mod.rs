@@ -8,6 +8,7 @@ mod balance;
 mod compact;
 mod copies;
 mod error;
+mod extract;
 mod job;
 mod locate;
 mod losses;
@@ -29,6 +30,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 pub use error::UpkeepError;
+pub use extract::ExtractError;
 pub use job::Job;
 pub use report::*;
 pub use status::inspect;

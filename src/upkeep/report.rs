@@ -13,6 +13,16 @@ pub enum Health {
     Failed,
 }
 
+impl Health {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Healthy => "healthy",
+            Self::Degraded => "degraded",
+            Self::Failed => "failed",
+        }
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
     /// The pool's id, as 32 hex digits.
@@ -64,6 +74,18 @@ pub enum DiskState {
     Failed,
     /// Let go by `offline`.
     Offline,
+}
+
+impl DiskState {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Online => "online",
+            Self::Behind => "behind",
+            Self::Missing => "missing",
+            Self::Failed => "failed",
+            Self::Offline => "offline",
+        }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -119,6 +141,8 @@ pub struct Report {
     pub moved_bytes: u64,
     /// Paths in the pool, with control characters and invalid UTF-8 escaped.
     pub lost_files: Vec<String>,
+    /// Paths that `extract` could read, but could not make in its destination.
+    pub skipped_files: Vec<String>,
     pub notes: Vec<String>,
 }
 

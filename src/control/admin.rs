@@ -1,0 +1,200 @@
+//! Takes a request to a pool: to its daemon if it has one, and else to its disks.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use super::message::{Description, Outcome, Request, Role};
+use super::mounts::{self, Mount};
+use super::patience::{self, GLANCE};
+use super::service::{Hooks, Service, Watcher};
+use super::{ControlError, Daemon, Server};
+use crate::disk::{DirHost, Host};
+use crate::fs::Fs;
+use crate::pool::file::tidy_path;
+use crate::pool::{Access, Pool, PoolError, Source};
+use crate::upkeep::{self, Upkeep};
+
+/// How long the disks may be locked by a process that has no socket: one that is starting, or only looking.
+const LOCK_WAIT: Duration = Duration::from_secs(5);
+const LOCK_RETRY: Duration = Duration::from_millis(20);
+/// How long the path that names a pool may take to answer. A sleeping disk has to spin up.
+const PATH_WAIT: Duration = Duration::from_secs(30);
+
+/// What came of a request.
+pub struct Answer {
+    pub outcome: Outcome,
+    pub mount_point: Option<PathBuf>,
+}
+
+/// What the user's `POOL` is.
+enum Named {
+    Mount(Mount),
+    Source(Box<Source>),
+    /// A disk that is gone or hung, which its daemon still knows by its path.
+    LostDisk(Box<Daemon>),
+}
+
+struct Unmounted;
+
+impl Hooks for Unmounted {}
+
+/// Carries out `request` on the pool that has `pool` as its pool file, as one of its disks, or as its mount point.
+pub fn request(pool: &Path, request: &Request, watcher: &mut dyn Watcher) -> Result<Answer, ControlError> {
+    let host: Arc<dyn Host> = DirHost::new();
+    let mut locked_since = None;
+    loop {
+        if watcher.has_given_up() {
+            return Err(ControlError::Interrupted);
+        }
+        let (daemon, source) = match identify(&host, pool)? {
+            Named::Mount(mount) => {
+                (Daemon::of_mount(&mount)?.ok_or(ControlError::DeadMount { point: mount.point })?, None)
+            }
+            Named::LostDisk(daemon) => (*daemon, None),
+            Named::Source(source) => match Daemon::of(&source)? {
+                Some(daemon) => (daemon, Some(source)),
+                None => match run_here(host.clone(), *source, request, watcher) {
+                    Err(error) if error.is_locked() && may_retry(&mut locked_since) => continue,
+                    result => return result.map(|outcome| Answer { outcome, mount_point: None }),
+                },
+            },
+        };
+        let mount_point = match daemon.role() {
+            Role::Mount(point) => Some(point.clone()),
+            Role::Command(_) => None,
+        };
+        let request = mount_point.as_ref().map_or_else(|| request.clone(), |point| within(point, request));
+        if let Some(outcome) = daemon.ask(&request, watcher)? {
+            let file = source.and_then(|source| source.file).filter(|file| daemon.file() != Some(&file.path));
+            if let (Some(file), true) = (file, request.reshapes()) {
+                update_file(&daemon, &file.path, watcher);
+            }
+            return Ok(Answer { outcome, mount_point });
+        }
+        locked_since = None;
+        thread::sleep(LOCK_RETRY);
+    }
+}
+
+/// Opens a pool that nothing else may hold. It waits for a daemon that is closing, as after a plain `umount`.
+pub fn open_pool(host: Arc<dyn Host>, source: Source, access: Access) -> Result<Arc<Pool>, ControlError> {
+    let mut locked_since = None;
+    loop {
+        match Daemon::of(&source)? {
+            // How its last commit went is in its own log, and opening recovers either way.
+            Some(daemon) if daemon.is_closing() => _ = daemon.wait_closed(),
+            Some(daemon) => {
+                let (role, pid) = (daemon.role().clone(), daemon.pid());
+                // A daemon learns a moment after `umount` returns that its mount is gone.
+                let is_mounted = |point: &Path| mounts::at(point).is_ok_and(|at| at.is_some_and(|at| at.is_lrcfs()));
+                if matches!(&role, Role::Mount(point) if is_mounted(point)) || !may_retry(&mut locked_since) {
+                    return Err(ControlError::InUse { role, pid });
+                }
+            }
+            None => match Pool::open(host.clone(), source.clone(), access) {
+                Err(PoolError::Busy { .. }) if may_retry(&mut locked_since) => {}
+                result => return Ok(result?),
+            },
+        }
+    }
+}
+
+/// Settles a pool whose disks were written apart, in favour of the side that the disk at the tidy path `keep` is on.
+pub fn resolve(pool: &Path, keep: PathBuf) -> Result<(), ControlError> {
+    let host: Arc<dyn Host> = DirHost::new();
+    let daemon = match identify(&host, pool)? {
+        Named::Source(source) => {
+            let source = Source { keep_side_of: Some(keep), ..*source };
+            return Ok(Upkeep::new(Fs::open(open_pool(host, source, Access::ReadWrite)?)?).close()?);
+        }
+        Named::Mount(mount) => Daemon::of_mount(&mount)?.ok_or(ControlError::DeadMount { point: mount.point })?,
+        Named::LostDisk(daemon) => *daemon,
+    };
+    Err(ControlError::InUse { role: daemon.role().clone(), pid: daemon.pid() })
+}
+
+/// Pauses before another try, unless the wait is over.
+fn may_retry(since: &mut Option<Instant>) -> bool {
+    thread::sleep(LOCK_RETRY);
+    since.get_or_insert_with(Instant::now).elapsed() < LOCK_WAIT
+}
+
+fn identify(host: &Arc<dyn Host>, pool: &Path) -> Result<Named, ControlError> {
+    let tidy = tidy_path(pool).unwrap_or_else(|_| pool.to_owned());
+    let (host, path) = (host.clone(), tidy.clone());
+    let look = patience::aside(move || match mounts::at(&path) {
+        Ok(Some(mount)) if mount.is_lrcfs() => Ok(Named::Mount(mount)),
+        _ => Source::locate(&*host, &path).map(|source| Named::Source(Box::new(source))),
+    });
+    let glance = match look.recv_timeout(GLANCE) {
+        Ok(Ok(named)) => return Ok(named),
+        other => other,
+    };
+    if let Some(daemon) = Daemon::of_disk(&tidy)? {
+        return Ok(Named::LostDisk(Box::new(daemon)));
+    }
+    Ok(glance.or_else(|_| look.recv_timeout(PATH_WAIT)).map_err(|_| ControlError::Hung { path: tidy })??)
+}
+
+/// Lets a file in a mounted pool be named as any other program would name it.
+fn within(mount_point: &Path, request: &Request) -> Request {
+    let shorten = |path: &mut OsString| {
+        let Ok(full) = tidy_path(Path::new(path)) else { return };
+        if let Ok(inner) = full.strip_prefix(mount_point)
+            && full.symlink_metadata().is_ok()
+        {
+            *path = inner.into();
+        }
+    };
+    let mut request = request.clone();
+    match &mut request {
+        Request::Locate { path } => shorten(path),
+        Request::Extract { paths, .. } => paths.iter_mut().for_each(shorten),
+        _ => {}
+    }
+    request
+}
+
+/// Brings up to date a pool file that the daemon does not know, as when the pool was mounted by one of its disks.
+fn update_file(daemon: &Daemon, path: &Path, watcher: &mut dyn Watcher) {
+    if let Ok(Some(Outcome::Description(description))) = daemon.ask(&Request::Describe, watcher)
+        && let Err(error) = description.into_file(path).save()
+    {
+        log::warn!("{error}");
+    }
+}
+
+/// Opens an unmounted pool for one request.
+fn run_here(
+    host: Arc<dyn Host>,
+    source: Source,
+    request: &Request,
+    watcher: &mut dyn Watcher,
+) -> Result<Outcome, ControlError> {
+    let file = source.file.clone();
+    let fs = match request {
+        // These two need no catalog, so they work on a pool that has lost it.
+        Request::Status => return Ok(Outcome::Status(Box::new(upkeep::inspect(host, source)?))),
+        Request::Describe => {
+            let pool = Pool::open(host, source, Access::ReadOnly)?;
+            return Ok(Outcome::Description(Description::of(pool.describe(Path::new("")))));
+        }
+        Request::Extract { .. } => Fs::salvage(Pool::open(host, source, Access::ReadOnly)?)?,
+        _ if request.is_question() => Fs::open(Pool::open(host, source, Access::ReadOnly)?)?,
+        _ => Fs::open(Pool::open(host, source, Access::ReadWrite)?)?,
+    };
+    let (upkeep, hooks) = (Upkeep::new(fs.clone()), Arc::new(Unmounted));
+    let (result, closed) = if request.is_question() {
+        let result = Service { upkeep: upkeep.clone(), fs, hooks }.run(request, watcher);
+        (result, upkeep.close().map_err(ControlError::from))
+    } else {
+        let role = Role::Command(request.command().to_owned());
+        let server = Server::start(upkeep.clone(), fs, file.as_ref(), role, hooks)?;
+        upkeep.watch();
+        (server.run(request, watcher), server.close())
+    };
+    result.and_then(|outcome| closed.map(|()| outcome))
+}

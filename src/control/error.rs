@@ -1,0 +1,73 @@
+//! What can go wrong between a command and a pool.
+
+use std::io;
+use std::path::PathBuf;
+
+use super::message::Role;
+use crate::code::CodeError;
+use crate::fs::FsError;
+use crate::pool::PoolError;
+use crate::text::{inert_path, shell_quote};
+use crate::upkeep::UpkeepError;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ControlError {
+    #[error(transparent)]
+    Code(#[from] CodeError),
+    #[error(transparent)]
+    Pool(#[from] PoolError),
+    #[error(transparent)]
+    Fs(#[from] FsError),
+    #[error(transparent)]
+    Upkeep(#[from] UpkeepError),
+    /// One of the above, in the words of the daemon that met it.
+    #[error("{0}")]
+    Remote(String),
+    #[error("cannot open the admin socket: {0}")]
+    Listen(io::Error),
+    #[error("cannot read {table}: {cause}\n  Check that /proc is mounted.")]
+    Table { table: &'static str, cause: io::Error },
+    #[error("the pool is in use by user {owner}, and only that user and root may manage it\n  Try again with sudo.")]
+    NotOwner { owner: u32 },
+    #[error("the pool is {}", in_use(.role, *.pid))]
+    InUse { role: Role, pid: u32 },
+    #[error(
+        "no daemon answers for the mount at {}\n  If it was killed, clear the mount: lrcfs unmount {}",
+        inert_path(.point),
+        shell_quote(.point)
+    )]
+    DeadMount { point: PathBuf },
+    #[error("the daemon (process {pid}) does not answer\n  Check whether it is stopped: ps -o stat,cmd {pid}")]
+    Silent { pid: u32 },
+    #[error("the daemon (process {pid}) ended before it answered\n  Its log says why. What it had committed is safe.")]
+    Vanished { pid: u32 },
+    #[error(
+        "cannot understand the daemon (process {pid}): {cause}\n  If lrcfs was upgraded since the mount, mount again."
+    )]
+    Garbled { pid: u32, cause: String },
+    #[error("{} does not answer\n  Name the pool by its pool file, or by another disk.", inert_path(.path))]
+    Hung { path: PathBuf },
+    #[error("interrupted before the work began")]
+    Interrupted,
+}
+
+impl ControlError {
+    /// Whether another process holds the lock on a disk.
+    pub(super) fn is_locked(&self) -> bool {
+        matches!(self, Self::Pool(PoolError::Busy { .. }))
+            || matches!(self, Self::Upkeep(UpkeepError::Fs(FsError::Pool(PoolError::Busy { .. }))))
+    }
+}
+
+fn in_use(role: &Role, pid: u32) -> String {
+    match role {
+        Role::Mount(point) => format!(
+            "already mounted at {} (process {pid})\n  Use it there, or first: lrcfs unmount {}",
+            inert_path(point),
+            shell_quote(point)
+        ),
+        Role::Command(name) => format!(
+            "in use by `lrcfs {name}` (process {pid})\n  Wait for it, or stop it with Ctrl-C: its work can be resumed."
+        ),
+    }
+}

@@ -1,0 +1,66 @@
+//! Goes through a pool's tree in order, with memory for one branch of it.
+
+use super::dest::Name;
+use crate::fs::{Attr, DirEntry, Fs, FsError, Ino};
+
+const BATCH_ENTRIES: usize = 256;
+
+pub enum Visit {
+    /// If it is a folder, [`Walk::enter`] goes into it.
+    Entry(Name, Attr),
+    /// An entry that no sound catalog holds: its name is no name, or it is a folder inside itself.
+    Nonsense(Vec<u8>),
+    /// The end of the folder last entered, and whether all of it could be listed.
+    End(Result<(), FsError>),
+}
+
+struct Level {
+    folder: Ino,
+    offset: u64,
+    batch: std::vec::IntoIter<DirEntry>,
+}
+
+pub struct Walk<'a> {
+    fs: &'a Fs,
+    levels: Vec<Level>,
+}
+
+impl<'a> Walk<'a> {
+    /// Its last visit is the end of `top`.
+    pub fn new(fs: &'a Fs, top: Ino) -> Self {
+        let mut walk = Self { fs, levels: Vec::new() };
+        walk.enter(top);
+        walk
+    }
+
+    pub fn enter(&mut self, folder: Ino) {
+        self.levels.push(Level { folder, offset: 0, batch: Vec::new().into_iter() });
+    }
+}
+
+impl Iterator for Walk<'_> {
+    type Item = Visit;
+
+    fn next(&mut self) -> Option<Visit> {
+        loop {
+            let level = self.levels.last_mut()?;
+            let Some(entry) = level.batch.next() else {
+                match self.fs.read_dir(level.folder, level.offset, BATCH_ENTRIES) {
+                    Ok(batch) if !batch.is_empty() => level.batch = batch.into_iter(),
+                    end => {
+                        self.levels.pop();
+                        return Some(Visit::End(end.map(drop)));
+                    }
+                }
+                continue;
+            };
+            level.offset = entry.offset;
+            let is_cycle = self.levels.iter().any(|level| level.folder == entry.attr.ino);
+            return Some(match Name::new(&entry.name) {
+                None if matches!(&entry.name[..], b"." | b"..") => continue,
+                Some(name) if !is_cycle => Visit::Entry(name, entry.attr),
+                _ => Visit::Nonsense(entry.name),
+            });
+        }
+    }
+}
