@@ -3,15 +3,18 @@
 mod admin;
 mod boot;
 mod code;
+mod daemon;
 mod demo;
 mod init;
 mod locate;
 mod manual;
+mod mount;
 mod output;
 mod plan;
 mod progress;
 mod snapshot;
 mod status;
+mod unmount;
 
 use std::ffi::OsString;
 use std::io::Write;
@@ -58,6 +61,12 @@ enum Command {
     /// It takes at least K + ceil(K/R) + D - 2 directories: ten by default. The root folder belongs to whoever runs
     /// this; under sudo, to the user who ran sudo.
     Init(init::Args),
+    /// Mount a pool, and return once the mount is usable
+    Mount(mount::Args),
+    /// Unmount a pool, and return once all is durable and the disks are released
+    ///
+    /// It also clears a mount whose daemon has died.
+    Unmount(unmount::Args),
     /// Show a pool's health, and what to type next
     Status(status::Args),
     /// Rebuild a disk into a new directory, or in place
@@ -132,6 +141,8 @@ fn run(command: &Command) -> anyhow::Result<Health> {
         Command::Extract(args) => return admin::extract(args),
         Command::Demo(args) => demo::run(args),
         Command::Init(args) => init::run(args),
+        Command::Mount(args) => mount::run(args),
+        Command::Unmount(args) => unmount::run(args),
         Command::Replace(args) => admin::replace(args),
         Command::Offline(args) => admin::offline(args),
         Command::Online(args) => admin::online(args),
