@@ -1,0 +1,10 @@
+//! Tests that mount real pools with the `lrcfs` binary. They need FUSE, and most of them need root.
+
+mod caches;
+mod conformance;
+mod harness;
+mod lifecycle;
+mod mapping;
+mod semantics;
+mod threads;
+mod users;
