@@ -20,7 +20,8 @@ const CHANGE_OVERHEAD_BYTES: usize = 96;
 
 pub type Table = redb::ReadOnlyTable<&'static [u8], &'static [u8]>;
 /// None is a deleted row.
-pub type Changes = BTreeMap<Box<[u8]>, Option<Box<[u8]>>>;
+type Value = Option<Box<[u8]>>;
+pub type Changes = BTreeMap<Box<[u8]>, Value>;
 pub(super) type Row = (Vec<u8>, Vec<u8>);
 
 /// The one row that describes the whole catalog.
@@ -55,7 +56,7 @@ pub struct Rows {
     cut_bytes: usize,
     table: Arc<Table>,
     /// What `fresh` held for each key that the running operation changed.
-    undo: Vec<(Box<[u8]>, Option<Option<Box<[u8]>>>)>,
+    undo: Vec<(Box<[u8]>, Option<Value>)>,
     /// Segments that may have lost their last chunk.
     pub emptied: BTreeSet<u32>,
     /// Counts changes to the records of segments.

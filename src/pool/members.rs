@@ -32,6 +32,8 @@ pub struct Event {
     pub message: String,
 }
 
+pub type Links = Vec<(DiskId, Arc<Link>)>;
+
 type Listener = Box<dyn Fn(&Event) + Send + Sync>;
 
 /// What we know of a member beyond its label.
@@ -302,7 +304,7 @@ impl Pool {
     }
 
     /// The members that are in use, with their links, in the roster's order.
-    pub fn links(&self) -> Vec<(DiskId, Arc<Link>)> {
+    pub fn links(&self) -> Links {
         let state = self.state.read();
         state.roster.members.iter().filter_map(|member| Some((member.id, state.live(member.id)?.clone()))).collect()
     }

@@ -20,7 +20,7 @@ pub use arrange::{Candidate, arrange, assign_groups};
 pub use enrol::Vetted;
 pub use error::{PoolError, reasons};
 pub use label::Label;
-pub use members::{Access, Event, MemberView, Pool};
+pub use members::{Access, Event, Links, MemberView, Pool};
 pub use roster::{CodeSpec, DiskId, Member, Role, Roster};
 pub use source::Source;
 

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::members::{Slot, State};
 use super::roster::Epoch;
 use super::watch::check_path;
-use super::{DiskId, Label, Pool, PoolError, Roster};
+use super::{DiskId, Label, Links, Pool, PoolError, Roster};
 use crate::disk::{Fault, Lane, Link};
 
 impl Pool {
@@ -43,7 +43,7 @@ impl Pool {
         }
     }
 
-    fn propose(&self, change: &impl Fn(&mut Roster)) -> Result<(Roster, Vec<(DiskId, Arc<Link>)>), PoolError> {
+    fn propose(&self, change: &impl Fn(&mut Roster)) -> Result<(Roster, Links), PoolError> {
         let mut state = self.state.write();
         state.unrecorded = true;
         let mut roster = state.roster.clone();

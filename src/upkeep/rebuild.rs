@@ -41,6 +41,11 @@ impl Planner {
         let fits = |disk: DiskId| {
             self.rooms.get(disk).is_some_and(|room| room.live && self.rooms.room(room, Purpose::Upkeep) >= bytes)
         };
+        // A successor is kept for the shard of the disk that it replaces.
+        let is_promised = |disk| {
+            let awaits = |view: &MemberView| view.member.role == Role::Leaving { successor: Some(disk) };
+            self.members.iter().any(|view| awaits(view) && record.disks.contains(&view.member.id))
+        };
         let (mut targets, mut stranded): (Targets, bool) = (vec![], false);
         for (position, &disk) in record.disks.iter().enumerate() {
             let view = self.members.iter().find(|view| view.member.id == disk);
@@ -48,7 +53,11 @@ impl Planner {
                 fits(*disk) && !record.disks.contains(disk) && targets.iter().all(|(_, taken)| taken != disk)
             };
             let elsewhere = || {
-                let others = self.rooms.rooms.iter().filter(|room| room.takes_data() && is_free(&room.disk));
+                let others = self
+                    .rooms
+                    .rooms
+                    .iter()
+                    .filter(|room| room.takes_data() && is_free(&room.disk) && !is_promised(room.disk));
                 let group = view.map(|view| view.member.group);
                 let best = others.min_by_key(|room| {
                     (Some(room.group) != group, Reverse(room.usable_bytes.saturating_sub(room.held_bytes)))

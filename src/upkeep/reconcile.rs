@@ -12,13 +12,11 @@ use super::work::{Work, segments};
 use crate::code::Positions;
 use crate::disk::{Entry, Lane, Link};
 use crate::pool::names::shard_folder;
-use crate::pool::{DiskId, check_path};
+use crate::pool::{DiskId, Links, check_path};
 use crate::store::{SegmentId, parse_shard_name};
 
-type Disks = Vec<(DiskId, Arc<Link>)>;
-
 /// Lists a folder on all disks at once. A disk that cannot say is left out.
-fn list_all(disks: &Disks, folder: &str) -> Vec<(DiskId, Vec<Entry>)> {
+fn list_all(disks: &Links, folder: &str) -> Vec<(DiskId, Vec<Entry>)> {
     let ask = |(disk, link): &(DiskId, Arc<Link>)| {
         let folder = folder.to_owned();
         let ticket = link.submit(Lane::Stream, move |io| match io.list(&folder) {
@@ -61,7 +59,7 @@ impl Work<'_> {
 
     fn reconcile_bucket(
         &mut self,
-        disks: &Disks,
+        disks: &Links,
         bucket: u32,
         missing: &mut BTreeMap<SegmentId, Positions>,
     ) -> Result<()> {
