@@ -69,7 +69,7 @@ fn report_lines(report: &Report, headline: &str, pool: &Path) -> Vec<String> {
         true => vec![format!("{headline}.")],
         false => vec![format!("{headline}: {}.", amounts.join(", "))],
     };
-    lines.extend(report.notes.iter().cloned());
+    lines.extend(report.notes.iter().map(|note| format!("Note: {note}.")));
     for (paths, fate) in [(&report.skipped_files, "not extracted"), (&report.lost_files, "not wholly readable")] {
         if !paths.is_empty() {
             lines.push(format!("{} {fate}:", count(paths.len(), "file")));

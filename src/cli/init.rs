@@ -41,7 +41,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
             100.0 * code.k() as f64 / code.n() as f64
         ),
     ])?;
-    print_lines(made.notes)?;
+    print_lines(made.notes.iter().map(|note| format!("Note: {note}.")))?;
     print_lines([format!("Next: lrcfs mount {} MOUNT_POINT", shell_quote(&args.pool))])
 }
 

@@ -149,7 +149,9 @@ impl Demo {
         self.scratch.remount(&self.interrupt)?;
         let changed = self.sample.compare_with(&self.scratch.mount_point(), &self.interrupt)?;
         let same = count(self.sample.len() - changed, "file");
-        say(&format!("Mounted afresh, with every cache empty: {same} read back, equal to the source byte for byte."))?;
+        say(&format!(
+            "Mounted afresh, so that no file is cached: {same} read back, equal to the source byte for byte."
+        ))?;
         if changed > 0 {
             say(&format!("The source of {} has changed since the copy.", count(changed, "other")))?;
         }

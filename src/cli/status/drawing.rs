@@ -17,7 +17,9 @@ pub fn draw(view: &View, palette: Palette) -> String {
     let work = view.status.work.iter().map(|work| format!("Running: {}", progress::describe(work)));
     let reasons =
         view.status.disks.iter().filter_map(|disk| Some(format!("{}: {}", name(disk), disk.reason.as_ref()?)));
-    let remarks: Vec<String> = reasons.chain(view.status.notes.iter().cloned()).chain(work).collect();
+    // A note can be an error, with its next step on a line of its own.
+    let notes = view.status.notes.iter().flat_map(|note| note.split("\n  ")).map(str::to_owned);
+    let remarks: Vec<String> = reasons.chain(notes).chain(work).collect();
     if !remarks.is_empty() {
         out += "\n";
         out.extend(remarks.iter().map(|remark| palette.paint(Tone::Plain, remark) + "\n"));

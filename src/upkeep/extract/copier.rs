@@ -116,14 +116,17 @@ impl<'a> Copier<'a> {
     pub fn finish(mut self) -> Report {
         let notes = &mut self.report.notes;
         if self.lost_bytes > 0 {
-            notes.push(format!("{} could not be read.", format_size(self.lost_bytes)));
+            notes.push(format!("{} could not be read", format_size(self.lost_bytes)));
         }
         if self.partial_files > 0 {
-            notes.push("What is left of a damaged file is saved as NAME.partial, with zeros for the rest.".to_owned());
+            notes.push("what is left of a damaged file is saved as NAME.partial, with zeros for the rest".to_owned());
         }
         if self.unfaithful > 0 {
-            let advice = "To keep them, extract as root, onto a file system that has them.";
-            notes.push(format!("Files that lack an owner, a mode or an attribute: {}. {advice}", self.unfaithful));
+            let advice = "to keep them, extract as root, onto a file system that has them";
+            notes.push(format!(
+                "the owner, mode or attributes of {} of the files were refused; {advice}",
+                self.unfaithful
+            ));
         }
         self.report.read_bytes = self.report.moved_bytes;
         self.report
