@@ -1,6 +1,7 @@
 //! Tests that mount real pools with the `lrcfs` binary. They need FUSE, and most of them need root.
 
 mod caches;
+mod commands;
 mod conformance;
 mod harness;
 mod lifecycle;
