@@ -246,6 +246,11 @@ impl Disk for Directory {
         true
     }
 
+    fn shorten(&self, name: &str, len: u64) -> io::Result<()> {
+        let open = self.file(name, Caching::Cached)?;
+        if open.file.metadata()?.len() > len { open.file.set_len(len) } else { Ok(()) }
+    }
+
     fn sync(&self, name: &str) -> io::Result<()> {
         let mut written = vec![];
         for caching in [Caching::Cached, Caching::Direct] {

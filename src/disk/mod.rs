@@ -57,6 +57,10 @@ pub trait Disk: Send + Sync {
     fn try_read_at(&self, _name: &str, _offset: u64, _out: &mut [u8]) -> bool {
         false
     }
+    /// Gives back the space after `len`, if the file is longer and the disk can. Nothing relies on it.
+    fn shorten(&self, _name: &str, _len: u64) -> io::Result<()> {
+        Ok(())
+    }
     /// Fails if the name no longer leads to the file that was written.
     fn sync(&self, name: &str) -> io::Result<()>;
     fn sync_folder(&self, folder: &str) -> io::Result<()>;

@@ -115,7 +115,7 @@ impl StorageBackend for Backend {
         })
     }
 
-    /// The copies' files never shrink: the last commit may still need what lies past the new end.
+    /// The copies' files shrink only after the commit: until then the last one may need what lies past the new end.
     fn set_len(&self, len: u64) -> Result<(), BackendError> {
         self.guarded(|mirror| {
             if len > MOST_CATALOG_BYTES {

@@ -183,6 +183,12 @@ impl Mirror {
         due.map_or(Ok(()), |record| self.write_record(record.clone(), record.counter))
     }
 
+    /// Gives back the space past the end of redb's file. The latest commit must be settled.
+    pub(super) fn shorten(&self) -> Result<()> {
+        let len = tree::run_start(self.runs()) * PAGE_BYTES as u64;
+        self.on_every_copy(move |io| io.shorten(CATALOG_FILE, len))
+    }
+
     /// Writes the latest record again, so that both slots of every copy hold it.
     pub(super) fn repeat_record(&self) -> Result<()> {
         self.settle()?;

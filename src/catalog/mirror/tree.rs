@@ -136,10 +136,12 @@ impl Tree {
             let dirty = self.nodes.iter_mut().filter(|(place, node)| place.level == level && node.dirty);
             let dirty: Vec<(Place, Page)> = dirty.map(|(place, node)| (*place, node.sums[..].into())).collect();
             for (place, page) in dirty {
-                let sum = place.sum(pool, !self.get(place, load)?[0] & 1, &page);
+                let is_empty = page.iter().all(|byte| *byte == 0);
+                let sum =
+                    if is_empty { Sum::default() } else { place.sum(pool, !self.get(place, load)?[0] & 1, &page) };
                 self.set(place, sum, load)?;
                 self.nodes.entry(place).and_modify(|node| node.dirty = false);
-                sealed.push((place.address(sum), page));
+                sealed.extend((!is_empty).then(|| (place.address(sum), page)));
             }
         }
         Ok(sealed)
