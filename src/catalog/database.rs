@@ -26,6 +26,8 @@ pub struct Database {
     pool: Arc<Pool>,
     mirror: Arc<Mirror>,
     redb: redb::Database,
+    /// The oldest commit record that the rows in memory can be laid over.
+    floor: u64,
     /// None while the next commit has to be a checkpoint: a journal is appended to only by whoever began it.
     journal: Option<Journal>,
 }
@@ -53,7 +55,12 @@ impl Database {
 
     /// Starts again from the last checkpoint, for [`Rows`] that still hold all that changed since.
     pub fn reopen(&mut self, opening: Opening) -> Result<Table> {
-        let database = Self::on(&self.pool, Mirror::open(&self.pool, opening, self.mirror.counter())?)?;
+        // Only a writable mirror knows that every copy has its record.
+        if self.mirror.is_writable() {
+            self.floor = self.mirror.counter();
+        }
+        let mut database = Self::on(&self.pool, Mirror::open(&self.pool, opening, self.floor)?)?;
+        database.floor = self.floor;
         let table = database.table()?;
         *self = database;
         Ok(table)
@@ -63,7 +70,7 @@ impl Database {
         let mut builder = redb::Builder::new();
         builder.set_cache_size(pool.settings().cache_bytes as usize);
         let redb = builder.create_with_backend(Backend(mirror.clone())).map_err(redb_error)?;
-        Ok(Self { pool: pool.clone(), mirror, redb, journal: None })
+        Ok(Self { pool: pool.clone(), floor: mirror.counter(), mirror, redb, journal: None })
     }
 
     fn table(&self) -> Result<Table> {

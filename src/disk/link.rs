@@ -3,6 +3,7 @@
 //! A system call on a dead mount cannot be abandoned, so all I/O runs on the disk's own threads and callers wait with
 //! a deadline. A link that is down stays down: a disk that returns gets a new one.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::ops::Deref;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
@@ -23,6 +24,9 @@ const AVOIDED_FOR: Duration = Duration::from_secs(5);
 
 /// A bad sector is an erasure, and the rest of the disk is still needed; a run of errors is a dead disk.
 const MOST_READ_ERRORS_IN_A_ROW: u32 = 16;
+
+/// Deletions go to the back of the queue after this long. Terabytes of them ahead of a write would time it out.
+const DELETION_TURN: Duration = Duration::from_millis(50);
 
 /// Jobs in one lane, except `Read`, run in order. An I/O error in `Write` or `Commit` takes the disk out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,6 +68,8 @@ pub struct Link {
     late_since: Mutex<Option<Instant>>,
     late_jobs: AtomicUsize,
     read_errors_in_a_row: AtomicU32,
+    /// Files to delete, in between the writes.
+    doomed: Mutex<BTreeSet<String>>,
 }
 
 impl Link {
@@ -90,6 +96,7 @@ impl Link {
             late_since: Mutex::new(None),
             late_jobs: AtomicUsize::new(0),
             read_errors_in_a_row: AtomicU32::new(0),
+            doomed: Mutex::default(),
         }))
     }
 
@@ -119,6 +126,42 @@ impl Link {
             }
         }
         Ticket { answer, link: self.clone(), submitted: Instant::now() }
+    }
+
+    /// Deletes a file soon, in the `Write` lane.
+    pub fn delete_later(self: &Arc<Self>, name: String) {
+        let mut doomed = self.doomed.lock();
+        let is_first = doomed.is_empty();
+        doomed.insert(name);
+        drop(doomed);
+        if is_first {
+            self.delete_some();
+        }
+    }
+
+    /// Calls off a deletion. One that has begun comes before any write that is submitted from now on.
+    pub fn keep(&self, name: &str) {
+        self.doomed.lock().remove(name);
+    }
+
+    /// Whether deletions have yet to begin.
+    pub fn has_deletions(&self) -> bool {
+        self.is_up() && !self.doomed.lock().is_empty()
+    }
+
+    fn delete_some(self: &Arc<Self>) {
+        let link = self.clone();
+        self.submit(Lane::Write, move |io| {
+            let (start, mut result) = (Instant::now(), Ok(()));
+            let next = || link.doomed.lock().pop_first();
+            while let Some(name) = (start.elapsed() < DELETION_TURN && result.is_ok()).then(next).flatten() {
+                result = io.delete(&name);
+            }
+            if link.has_deletions() {
+                link.delete_some();
+            }
+            result.and_then(|()| io.refresh_space())
+        });
     }
 
     /// See [`Disk::try_read_at`]. Runs on the caller's thread.

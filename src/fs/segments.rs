@@ -77,7 +77,12 @@ impl State {
                         store.note_fault();
                     }
                 }
-                Some(segment) => self.cache.insert(segment),
+                Some(segment) => {
+                    if store.damage().contains_key(&segment.id) {
+                        store.note_fault();
+                    }
+                    self.cache.insert(segment);
+                }
                 None => {}
             }
         }

@@ -157,11 +157,14 @@ impl Writers {
         for open in self.open.iter().filter(|open| is_idle(open)) {
             self.runs.retain(|run| open.owner != Owner::Stream(run.ino));
         }
+        let damage = store.damage();
         self.seal_if(store, |open| {
             let dead_bytes =
                 || rows.live_bytes(open.number()).map_or(0, |live| open.writer.bytes().saturating_sub(live));
             let is_wasteful = || dead_bytes() > (open.writer.bytes() / 2).max(NEAR_BYTES);
-            open.writer.is_outdated(store) || is_idle(open) && (matches!(open.owner, Owner::Stream(_)) || is_wasteful())
+            open.writer.is_outdated(store)
+                || damage.contains_key(&open.writer.segment.id)
+                || is_idle(open) && (matches!(open.owner, Owner::Stream(_)) || is_wasteful())
         });
     }
 

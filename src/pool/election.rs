@@ -113,7 +113,7 @@ mod tests {
     fn a_disk_that_was_away_is_behind_however_long() {
         let old = start();
         let mut new = old.clone();
-        for nonce in 2..200 {
+        for nonce in 2..400 {
             new = advance(&new, nonce, &[0, 1], true);
             assert_eq!(judge(&[("/0", 0, &new), ("/2", 2, &old)], None), [Current, Behind]);
         }
@@ -123,7 +123,7 @@ mod tests {
     fn sides_written_apart_diverge_however_long() {
         let right = advance(&start(), 1000, &[2], true);
         let mut left = start();
-        for nonce in 2..200 {
+        for nonce in 2..400 {
             left = advance(&left, nonce, &[0, 1], true);
             let found = [("/0", 0, &left), ("/2", 2, &right)];
             assert!(judge(&found, None).contains(&Diverged));

@@ -45,6 +45,8 @@ pub(super) struct Slot {
     pub absence: String,
     /// Its label missed an epoch, and has not been rewritten since.
     pub behind: bool,
+    /// [`Pool::arrivals`] as of its last return, or of an open that found it behind.
+    pub returned: u64,
     /// The label file to overwrite first.
     pub weaker: usize,
     /// The number of the epoch that its label had when we last read or wrote it.
@@ -66,6 +68,7 @@ impl Slot {
             health: Arc::new(health),
             absence: "it was not found".into(),
             behind: false,
+            returned: 0,
             weaker: 0,
             labelled: 0,
             recorded: false,
@@ -116,6 +119,8 @@ pub struct MemberView {
     pub link: Result<Arc<Link>, Fault>,
     pub health: Arc<Health>,
     pub behind: bool,
+    /// Until its shards are checked after this many [`Pool::arrivals`], it may lack any of them.
+    pub returned: u64,
     pub lost_for: Option<Duration>,
 }
 
@@ -230,12 +235,14 @@ impl Pool {
             self.settings.disk_timeout,
             self.host.is_threaded(),
         );
+        let was_here = slot.link.is_some();
         slot.link = Some(link.map_err(|error| PoolError::Unusable { path: path.to_owned(), error })?);
         slot.health.count_checksum_errors(found.damaged.into());
         (slot.behind, slot.weaker, slot.labelled) = (behind, found.weaker, found.label.roster.epoch.number);
         (slot.recorded, slot.lost_at) = (false, None);
         member.set_path(path);
-        self.arrivals.fetch_add(1, SeqCst);
+        let arrival = self.arrivals.fetch_add(1, SeqCst) + 1;
+        slot.returned = if behind || was_here { arrival } else { 0 };
         Ok(())
     }
 
@@ -297,6 +304,7 @@ impl Pool {
                 link,
                 health: slot.health.clone(),
                 behind: slot.behind,
+                returned: slot.returned,
                 lost_for,
             })
         };

@@ -8,6 +8,7 @@ use std::time::Instant;
 use crossbeam_channel::Receiver;
 
 use super::label::{Label, Reading};
+use super::names::LABEL_FILES;
 use crate::disk::{Disk, Host, Space};
 
 /// A directory with an intact label.
@@ -58,6 +59,11 @@ pub(super) fn look(
             }
             if !disk.lock(exclusive)? {
                 return Ok(Sighting::Busy);
+            }
+            if exclusive {
+                // After a kill, the newer label may be only in the cache, and we are about to overwrite the older.
+                // A disk that cannot sync is taken out by that write.
+                LABEL_FILES.iter().for_each(|name| drop(disk.sync(name)));
             }
             // Read it again: whoever held the lock may have changed it in between.
             locked = true;

@@ -10,7 +10,7 @@ use super::{assign_groups, frame};
 use crate::code::{Code, Params};
 
 /// How many epochs a label remembers. Older ones are judged by [`Member::seen`].
-const HISTORY_EPOCHS: usize = 64;
+const HISTORY_EPOCHS: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct DiskId(pub u32);

@@ -19,6 +19,8 @@ pub(super) struct Flight {
     pub segment: Arc<Segment>,
     /// The batch written; none for a sync.
     pub batch: Option<Arc<Batch>>,
+    /// The batch has acknowledged bytes, so it stays in memory until a sync has landed after it.
+    pub precious: bool,
     /// The segment's offset that it reaches.
     pub end: u64,
     pub tickets: Vec<(usize, Ticket<()>)>,
@@ -57,12 +59,12 @@ impl Flight {
         match &self.batch {
             // A broken segment's batches stay in memory, from where they can be written elsewhere.
             _ if volatile.broken => {}
-            Some(batch) => {
-                volatile.landed = self.end;
-                volatile.batches.retain(|other| !Arc::ptr_eq(other, batch));
-            }
-            None => volatile.synced = self.end,
+            Some(batch) if self.precious || volatile.landed < batch.start => {}
+            Some(_) => volatile.landed = self.end,
+            None => (volatile.landed, volatile.synced) = (self.end, self.end),
         }
+        let landed = volatile.landed;
+        volatile.batches.retain(|batch| batch.start >= landed);
     }
 }
 

@@ -20,7 +20,7 @@ const WINDOWS_AHEAD: usize = 2;
 pub struct Healing<'a> {
     /// Each position to make whole, and on which disk: its own, or another that it moves to.
     pub targets: &'a [(usize, DiskId)],
-    /// Also compare the parities with the data, and believe the data.
+    /// Also read all the data and every shard present, and where a parity disagrees, believe the data.
     pub check_parity: bool,
     /// Hears how many bytes of each target were passed since it last heard. False stops the work.
     pub progress: &'a dyn Fn(u64) -> bool,
@@ -57,6 +57,8 @@ impl Store {
         let (layout, owed) = (segment.layout(), segment.owed());
         let target = |&(position, disk): &(usize, DiskId)| {
             let (link, moves) = (self.pool.link(disk)?, disk != segment.disks[position]);
+            // The shard may be moving back to a disk that it has only just left.
+            link.keep(&segment.names[position]);
             let dirty = owed.contains(position) && layout.bytes > 0;
             Some(Target {
                 position,
@@ -72,7 +74,8 @@ impl Store {
         let mut targets: Vec<_> = healing.targets.iter().filter_map(target).collect();
         let mut wanted: Positions = targets.iter().map(|target| target.position).collect();
         if healing.check_parity {
-            wanted = wanted | Positions::all(layout.k);
+            let is_present = |position: &usize| self.pool.link(segment.disks[*position]).is_some();
+            wanted = wanted | Positions::all(layout.k) | (0..segment.disks.len()).filter(is_present).collect();
         }
 
         let mut healed = Healed::default();
@@ -126,7 +129,13 @@ impl Store {
         let (data, parity) = stripes.shards.split_at_mut(segment.code.k());
         let mut expected: Vec<_> = parity.iter().map(|_| Buffer::new(BLOCK_BYTES)).collect();
         for block in (0..count).map(|index| index..index + 1) {
-            let data: Option<Vec<_>> = data.iter().map(|shard| shard.as_ref()?.get(block.clone())).collect();
+            // Data that was rebuilt from a wrong parity is no judge of the others.
+            let data: Option<Vec<_>> = data
+                .iter()
+                .map(|shard| {
+                    shard.as_ref().filter(|shard| shard.states()[block.start] == Block::Verified)?.get(block.clone())
+                })
+                .collect();
             let mut rooms: Vec<_> = expected.iter_mut().map(|buffer| &mut buffer[..]).collect();
             if data.is_none_or(|data| segment.code.encode(&data, &mut rooms).is_err()) {
                 continue;

@@ -90,7 +90,7 @@ impl Store {
     pub fn delete_shard(&self, disk: DiskId, segment: SegmentId, position: usize) {
         let name = segment.shard_name(self.pool.id(), position);
         if let Some(link) = self.pool.link(disk) {
-            link.submit(Lane::Write, move |io| io.delete(&name).and_then(|()| io.refresh_space()));
+            link.delete_later(name);
         }
     }
 
@@ -98,7 +98,14 @@ impl Store {
     pub fn settle(&self) {
         self.land(self.sent());
         let ask = |(_, link): &(DiskId, Arc<Link>)| link.submit(Lane::Write, |io| io.refresh_space());
-        self.pool.links().iter().map(ask).collect::<Vec<_>>().into_iter().for_each(|ticket| drop(ticket.wait()));
+        loop {
+            let links = self.pool.links();
+            let is_last = !links.iter().any(|(_, link)| link.has_deletions());
+            links.iter().map(ask).collect::<Vec<_>>().into_iter().for_each(|ticket| drop(ticket.wait()));
+            if is_last {
+                break;
+            }
+        }
     }
 
     fn note_damage(&self, segment: SegmentId, position: usize) {

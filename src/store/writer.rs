@@ -14,6 +14,9 @@ use crate::code::Positions;
 use crate::disk::{Caching, Io, Lane, Link, sync_name};
 use crate::pool::{CodeSpec, check_path};
 
+/// Moved bytes stay in memory until they are synced, which is after this many at most.
+const MOST_UNSYNCED_MOVED_BYTES: u64 = 16 << 20;
+
 pub struct SegmentWriter {
     pub segment: Arc<Segment>,
     record: SegmentRecord,
@@ -26,6 +29,8 @@ pub struct SegmentWriter {
     /// Bytes sent to the disks, and of those, bytes that a sync was sent after.
     sent: u64,
     sync_sent: u64,
+    /// A commit has taken the bytes before this.
+    flushed: u64,
     sealed: bool,
 }
 
@@ -54,6 +59,7 @@ impl Store {
             bytes: 0,
             sent: 0,
             sync_sent: 0,
+            flushed: 0,
             sealed: false,
         })
     }
@@ -93,7 +99,12 @@ impl SegmentWriter {
         self.bytes += len as u64;
         if self.bytes == batch.end() {
             self.filling = None;
+            let has_tail = self.flushed > self.sent;
             self.send(store, batch, self.bytes);
+            if has_tail || (self.purpose == Purpose::Upkeep && self.sent - self.sync_sent >= MOST_UNSYNCED_MOVED_BYTES)
+            {
+                self.sync(store);
+            }
         }
         len
     }
@@ -141,6 +152,7 @@ impl SegmentWriter {
                 self.send(store, batch, whole);
             }
         }
+        self.flushed = self.bytes;
         self.sync(store);
     }
 
@@ -213,6 +225,8 @@ impl SegmentWriter {
         };
         let tickets = self.links.iter().enumerate().filter_map(submit).collect();
         let segment = self.segment.clone();
-        store.flights.push(Flight { segment, batch, end: self.sent, tickets, failed: Positions::default() });
+        let precious =
+            batch.as_ref().is_some_and(|batch| self.purpose == Purpose::Upkeep || self.flushed > batch.start);
+        store.flights.push(Flight { segment, batch, precious, end: self.sent, tickets, failed: Positions::default() });
     }
 }

@@ -58,10 +58,10 @@ impl Work<'_> {
         self.job.begin("rebalance", rooms.rooms.iter().filter(|room| room.takes_data()).map(lack).sum());
         for across_groups in [false, true] {
             self.each_segment(0, |work, listed| {
+                work.keep_up()?;
                 let Some(listed) = work.settled(listed.record.id.number)? else { return Ok(()) };
                 let moves = moves(&work.fs.store().rooms(), &listed, across_groups);
                 if !moves.is_empty() {
-                    work.restore_copies()?;
                     work.heal(&listed, &moves, false)?;
                     work.fs.store().settle();
                 }

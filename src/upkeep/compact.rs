@@ -22,6 +22,9 @@ fn waste_percent(listed: &Listed) -> u64 {
 impl Work<'_> {
     /// Moves a segment's chunks from offset `from` on, and commits. Returns whether all could be read.
     pub fn evacuate(&mut self, number: u32, from: u32) -> Result<bool> {
+        // The reserve has room for one segment. Two movers could each use half of it, and neither finish.
+        let upkeep = self.upkeep;
+        let _reclaiming = (self.driver != Driver::Writer).then(|| upkeep.reclaiming.lock());
         let (mut next, mut is_complete, mut has_settled) = (Some(from), true, false);
         while let Some(from) = next {
             // New segments would lack shards that the old one has, or gets back with its disk.

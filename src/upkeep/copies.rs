@@ -51,6 +51,12 @@ impl Work<'_> {
         Ok(())
     }
 
+    /// What cannot wait for the end of a long command, which calls this between segments.
+    pub fn keep_up(&mut self) -> Result<()> {
+        self.restore_copies()?;
+        self.reconcile_arrivals()
+    }
+
     /// Deletes the out-of-date copies that returned disks have brought, once enough others are whole.
     pub fn collect_old_copies(&self) -> Result<()> {
         self.fs.with_mirror(|mirror| {
@@ -66,12 +72,17 @@ impl Work<'_> {
     pub fn check_copies(&mut self) -> Result<()> {
         // The journal is checked by starting a new one.
         self.fs.checkpoint()?;
-        for run in 0..self.fs.mirror().runs() {
+        let mirror = self.fs.mirror();
+        let was_damaged = mirror.is_damaged();
+        // Cleared first, so that damage which a read meets behind us is not forgotten.
+        mirror.set_damaged(false);
+        let checked = (0..mirror.runs()).try_for_each(|run| {
             let mended = self.fs.with_mirror(|mirror| mirror.check_run(run))?;
             self.count(mended);
             self.step(mended.read_bytes);
-            self.check()?;
-        }
+            self.check()
+        });
+        checked.inspect_err(|_| mirror.set_damaged(was_damaged || mirror.is_damaged()))?;
         self.restore_copies()
     }
 }

@@ -51,7 +51,7 @@ pub struct Upkeep {
     /// Commands that want the turn or have it. Background work gives way to them.
     commands: AtomicUsize,
     running: Mutex<Vec<Arc<Job>>>,
-    /// Held by the writer that is making room.
+    /// Held by whoever is moving chunks.
     reclaiming: Mutex<()>,
     /// [`Pool::arrivals`] as of the last comparison of the disks' shards with the catalog.
     reconciled: AtomicU64,
@@ -124,9 +124,7 @@ impl Upkeep {
                 .map_err(Into::into)
                 .and_then(|()| work.restore_copies())
                 .and_then(|()| work.mend_damage());
-            mended
-                .and(work.record_damage())
-                .unwrap_or_else(|error| log::debug!("mending is left for the next mount: {error}"));
+            mended.unwrap_or_else(|error| log::debug!("mending is left for the next mount: {error}"));
         }
         Ok(self.fs.close()?)
     }

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use super::survey::Judge;
 use super::work::{Driver, Work, presence, segments};
-use super::{Job, Report, Result, Upkeep};
+use super::{Job, Report, Result, Upkeep, UpkeepError};
 use crate::code::Positions;
-use crate::fs::Listed;
+use crate::fs::{FsError, Listed};
 use crate::pool::{DiskId, MemberView, Role};
 use crate::store::{Healing, Purpose, Rooms};
 use crate::text::format_size;
@@ -53,11 +53,13 @@ impl Planner {
                 fits(*disk) && !record.disks.contains(disk) && targets.iter().all(|(_, taken)| taken != disk)
             };
             let elsewhere = || {
+                // Filling the room that compaction needs would leave a full pool no way to free any.
                 let others = self
                     .rooms
                     .rooms
                     .iter()
-                    .filter(|room| room.takes_data() && is_free(&room.disk) && !is_promised(room.disk));
+                    .filter(|room| room.takes_data() && self.rooms.room(room, Purpose::User) >= bytes);
+                let others = others.filter(|room| is_free(&room.disk) && !is_promised(room.disk));
                 let group = view.map(|view| view.member.group);
                 let best = others.min_by_key(|room| {
                     (Some(room.group) != group, Reverse(room.usable_bytes.saturating_sub(room.held_bytes)))
@@ -65,7 +67,7 @@ impl Planner {
                 best.map(|room| room.disk)
             };
             let (is_live, is_owed) = (view.is_some_and(|view| view.link.is_ok()), record.owed().contains(position));
-            let here = (is_live && if is_owed { fits(disk) } else { suspect.contains(position) }).then_some(disk);
+            let here = (is_live && (suspect.contains(position) || (is_owed && fits(disk)))).then_some(disk);
             let target = match view.map_or(Role::Leaving { successor: None }, |view| view.member.role) {
                 Role::Leaving { successor } => {
                     let away = successor.filter(is_free).or_else(elsewhere);
@@ -103,16 +105,14 @@ impl Upkeep {
 impl Work<'_> {
     /// All that redundancy needs, the most urgent first.
     pub fn restore(&mut self) -> Result<()> {
-        self.restore_copies()?;
-        self.reconcile_arrivals()?;
+        self.keep_up()?;
         if self.fs.mirror().is_damaged() {
             self.check_copies()?;
         }
         self.promote_spares()?;
         let before = self.report.rebuilt_bytes;
         while !self.rebuild()? {
-            self.restore_copies()?;
-            self.reconcile_arrivals()?;
+            self.keep_up()?;
         }
         self.fs.sync()?;
         self.dismiss_drained()?;
@@ -129,6 +129,7 @@ impl Work<'_> {
 
     /// Rebuilds the most endangered segments first. False if a disk came or went, which changes which those are.
     fn rebuild(&mut self) -> Result<bool> {
+        self.record_damage()?;
         let (disks, mut judge, planner) = (presence(self.pool), Judge::new(self.upkeep), Planner::new(self));
         let (mut bytes_by_margin, mut has_unreadable) = (std::collections::BTreeMap::new(), false);
         for listed in segments(self.fs, 0) {
@@ -178,7 +179,13 @@ impl Work<'_> {
         let is_decodable = self.heal(&listed, &targets, check_parity)?;
         // What cannot be put right shard by shard is written anew, as far as it can be read.
         if (stranded || !is_decodable) && self.can_write() && self.pool.is_whole() {
-            self.evacuate(number, 0)?;
+            match self.evacuate(number, 0) {
+                // The other segments must not wait for this one.
+                Err(UpkeepError::Fs(FsError::NoSpace) | UpkeepError::Unfinished(_)) => {
+                    self.note("some data could not be moved, for lack of space or of a disk".into())
+                }
+                other => drop(other?),
+            }
         }
         Ok(())
     }
@@ -190,17 +197,17 @@ impl Work<'_> {
             return Ok(true);
         }
         let Ok(segment) = self.fs.segment(record.id.number) else { return Ok(true) };
+        let targets = if self.can_write() { targets } else { &[] };
         let weight = if check_parity { record.disks.len() } else { targets.len() } as u64;
         let progress = |bytes| self.step(bytes * weight) && (targets.is_empty() || self.can_write());
-        let healed = store.heal(
-            &segment,
-            &Healing { targets: if self.can_write() { targets } else { &[] }, check_parity, progress: &progress },
-        );
+        let healed = store.heal(&segment, &Healing { targets, check_parity, progress: &progress });
         self.report.read_bytes += healed.read_bytes;
         self.report.rebuilt_bytes += healed.rebuilt_bytes;
         self.report.moved_bytes += healed.moved_bytes;
         if !healed.lost.is_empty() {
             self.lost.insert(record.id.number, healed.lost);
+        } else if check_parity && !healed.interrupted {
+            self.lost.remove(&record.id.number);
         }
         if !self.can_write() {
             return self.check().map(|()| !healed.incomplete);
@@ -238,6 +245,7 @@ impl Work<'_> {
         if self.fs.mirror().is_damaged() {
             self.check_copies()?;
         }
+        self.record_damage()?;
         self.fs.store().damage().into_iter().try_for_each(|(id, positions)| {
             let Some(listed) = self.settled(id.number)? else { return Ok(()) };
             let targets: Targets =
@@ -246,7 +254,7 @@ impl Work<'_> {
         })
     }
 
-    /// Leaves damage that there was no time to mend as owed, for the next mount.
+    /// Marks damaged shards as owed. A power cut while one is rewritten could leave it looking whole.
     pub fn record_damage(&self) -> Result<()> {
         for (id, positions) in self.fs.store().damage() {
             // A few bad blocks in many shards do not make a segment unreadable, as that many owed shards would.
@@ -257,6 +265,6 @@ impl Work<'_> {
                 self.fs.update_segment(id.number, |record| record.set_owed(record.owed() | positions))?;
             }
         }
-        Ok(())
+        Ok(self.fs.sync()?)
     }
 }

@@ -12,7 +12,7 @@ use super::work::{Work, segments};
 use crate::code::Positions;
 use crate::disk::{Entry, Lane, Link};
 use crate::pool::names::shard_folder;
-use crate::pool::{DiskId, Links, check_path};
+use crate::pool::{DiskId, Links, Role, check_path};
 use crate::store::{SegmentId, parse_shard_name};
 
 /// Lists a folder on all disks at once. A disk that cannot say is left out.
@@ -42,6 +42,9 @@ impl Work<'_> {
 
     pub fn reconcile(&mut self) -> Result<()> {
         let (arrivals, disks) = (self.pool.arrivals(), self.pool.links());
+        if self.can_write() {
+            self.fs.seal_all()?;
+        }
         let entries = list_all(&disks, &shard_folder(self.pool.id())).into_iter().flat_map(|(_, entries)| entries);
         let mut buckets: BTreeSet<_> = entries.filter_map(|entry| SegmentId::parse_bucket(&entry.name)).collect();
         for listed in segments(self.fs, 0) {
@@ -52,9 +55,28 @@ impl Work<'_> {
             self.check()?;
             self.reconcile_bucket(&disks, bucket, &mut missing)?;
         }
+        if self.can_write() {
+            // A power cut while a missing shard is rewritten could leave it at full length, with only this to tell.
+            self.fs.sync()?;
+        }
         self.upkeep.findings.lock().set_missing(missing);
         self.upkeep.reconciled.store(arrivals, SeqCst);
         Ok(())
+    }
+
+    /// Whether a shard on `disk` belongs to the disk that it replaces. If that is this very directory, which has only
+    /// lost its labels, the shard is taken over, to be checked: it may be needed to mend others.
+    fn inherit(&self, id: SegmentId, position: usize, disk: DiskId) -> Result<bool> {
+        let (roster, listed) = (self.pool.roster(), self.settled(id.number)?.filter(|listed| listed.record.id == id));
+        let old = listed.and_then(|listed| roster.member(*listed.record.disks.get(position)?));
+        let Some(old) = old.filter(|old| old.role == Role::Leaving { successor: Some(disk) }) else { return Ok(false) };
+        if self.can_write() && roster.member(disk).is_some_and(|new| new.path() == old.path()) {
+            self.fs.update_segment(id.number, |record| {
+                record.disks[position] = disk;
+                record.set_owed(record.owed() | Positions::single(position));
+            })?;
+        }
+        Ok(true)
     }
 
     fn reconcile_bucket(
@@ -98,7 +120,9 @@ impl Work<'_> {
         let mut strays = vec![];
         for (disk, shards) in &found {
             for &(id, position) in shards.keys().filter(|(id, _)| id.bucket() == bucket) {
-                strays.extend((!self.fs.needs_shard(id, position, *disk)?).then_some((*disk, id, position)));
+                if !self.fs.needs_shard(id, position, *disk)? && !self.inherit(id, position, *disk)? {
+                    strays.push((*disk, id, position));
+                }
             }
         }
         if !strays.is_empty() && self.can_write() {

@@ -116,7 +116,7 @@ impl Work<'_> {
             self.job.begin("recode", old_bytes.sum::<Result<_>>()?);
             self.each_segment(0, |work, listed| {
                 if listed.record.code != id && !listed.busy {
-                    work.restore_copies()?;
+                    work.keep_up()?;
                     if !work.evacuate(listed.record.id.number, 0)? {
                         work.heal(&listed, &[], true)?;
                     }

@@ -35,11 +35,10 @@ impl Work<'_> {
         self.each_segment(from, |work, listed| {
             let number = listed.record.id.number;
             if writable {
-                // A scrub may take days, and a lost catalog copy cannot wait for it.
-                work.restore_copies()?;
+                work.keep_up()?;
                 work.fs.edit(|rows| Ok(rows.counters.scrub_cursor.replace(number)))?;
             }
-            work.mend_segment(number, Positions::all(listed.code.n()), true)
+            work.mend_segment(number, Positions::all(listed.code.n()) - listed.record.owed(), true)
         })?;
         self.bytes_per_s = None;
 

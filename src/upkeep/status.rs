@@ -123,6 +123,7 @@ impl Upkeep {
     }
 
     pub(super) fn status_now(&self) -> Status {
+        let reconciled = self.reconciled.load(SeqCst);
         let (store, survey, counters) = (self.fs.store(), self.survey(), self.fs.counters());
         let mut status = of_disks(self.pool(), &store.rooms(), survey.as_deref().unwrap_or(&Survey::default()));
         status.notes.extend(survey.as_ref().err().map(ToString::to_string));
@@ -131,11 +132,16 @@ impl Upkeep {
         let holders = mirror.holders();
         for (disk, view) in status.disks.iter_mut().zip(&members) {
             disk.catalog &= holders.contains(&view.member.id);
+            if disk.state == DiskState::Online && !disk.spare && view.returned > reconciled {
+                (disk.state, disk.reason) =
+                    (DiskState::Behind, Some("it is back, and its shards are being checked".into()));
+                status.losses_survivable = status.losses_survivable.saturating_sub(1);
+            }
         }
         status.catalog_copies = status.disks.iter().filter(|disk| disk.catalog).count();
         status.losses_survivable = status.losses_survivable.min(status.catalog_copies.saturating_sub(1));
         if mirror.is_damaged() {
-            status.notes.push("a catalog copy has damaged pages, which `lrcfs repair` mends".into());
+            status.notes.push("a catalog copy may have damaged pages, which `lrcfs repair` mends".into());
         }
 
         let usage = self.fs.usage().unwrap_or_default();

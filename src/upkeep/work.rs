@@ -123,6 +123,12 @@ impl<'a> Work<'a> {
 
     /// Names the files that were found lost, and adds the pool's state.
     pub fn finish(&mut self) -> Result<Report> {
+        if presence(self.pool) != self.presence {
+            // What did not decode while disks were away may do so now.
+            for number in self.lost.keys().copied().collect::<Vec<_>>() {
+                self.settled(number)?.map(|listed| self.heal(&listed, &[], true)).transpose()?;
+            }
+        }
         self.report.lost_files = self.lost_files()?;
         if let [first, ..] = &self.report.lost_files[..] {
             let message =

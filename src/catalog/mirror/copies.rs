@@ -6,9 +6,10 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::RwLock;
 
+use super::record::SLOT_BYTES;
 use super::tree::{PAGE_BYTES, Page, Place, Sum};
 use crate::catalog::{CatalogError, Result};
-use crate::disk::{Caching, Io, Lane, Link, Ticket};
+use crate::disk::{Buffer, Caching, Io, Lane, Link, Ticket};
 use crate::pool::names::CATALOG_FILE;
 use crate::pool::{DiskId, Pool};
 
@@ -112,6 +113,19 @@ pub fn read_padded(link: &Arc<Link>, name: &'static str, offset: u64, len: usize
     link.submit(Lane::Read, move |io| {
         let mut bytes = vec![0; len];
         io.read_at(name, offset, &mut bytes, Caching::Cached).map(|_| bytes)
+    })
+}
+
+/// Reads both slots of the commit record. If one is about to be overwritten, the other must be on the medium: after a
+/// kill or a failed sync, the cache may show a record that is not.
+pub fn read_slots(link: &Arc<Link>, before_writing: bool) -> Ticket<Buffer> {
+    link.submit(Lane::Read, move |io| {
+        if before_writing {
+            io.sync(CATALOG_FILE)?;
+        }
+        let mut slots = Buffer::zeroed(2 * SLOT_BYTES);
+        io.read_at(CATALOG_FILE, 0, &mut slots, if before_writing { Caching::Direct } else { Caching::Cached })?;
+        Ok(slots)
     })
 }
 

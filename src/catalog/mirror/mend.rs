@@ -30,19 +30,23 @@ fn read_from_disk(copy: &Copy, offset: u64, len: usize) -> Ticket<(Buffer, usize
 impl Mirror {
     /// How many runs there are to check.
     pub fn runs(&self) -> u64 {
-        self.bytes().div_ceil(FANOUT * PAGE_BYTES as u64)
+        let state = self.state.lock();
+        state.bytes.max(state.record.bytes).div_ceil(FANOUT * PAGE_BYTES as u64)
     }
 
-    /// Whether a read has met a bad page since [`Mirror::check_run`] last started over.
+    /// Whether a copy may have a bad page.
     pub fn is_damaged(&self) -> bool {
         self.copies.damaged.load(Relaxed)
+    }
+
+    pub fn set_damaged(&self, damaged: bool) {
+        self.copies.damaged.store(damaged, Relaxed);
     }
 
     /// Checks one run of every whole copy, and mends it.
     pub fn check_run(&self, run: u64) -> Result<Mended> {
         let mut mended = self.mend_run(run, &self.copies.whole())?;
         if run == 0 {
-            self.copies.damaged.store(false, Relaxed);
             let is_intact = |copy: &Copy| {
                 read_from_disk(copy, 0, 2 * SLOT_BYTES).wait().is_ok_and(|(slots, _)| Record::are_both_intact(&slots))
             };

@@ -23,7 +23,7 @@ pub(super) use backend::Backend;
 pub(super) use copies::read_padded;
 pub use mend::Mended;
 
-use self::copies::{Copies, Copy, Stage, coalesce, write_all};
+use self::copies::{Copies, Copy, Stage, coalesce, read_slots, write_all};
 use self::record::{Ballot, Record, SLOT_BYTES, elect};
 use self::tree::{Load, PAGE_BYTES, Page, Tree};
 use super::{CatalogError, Opening, Result};
@@ -95,7 +95,7 @@ impl Mirror {
             pool.members().into_iter().filter(|view| opening == Opening::Salvage || listed.contains(&view.member.id));
         let ask = |view: crate::pool::MemberView| {
             let link = view.link.clone().ok()?;
-            Some((read_padded(&link, CATALOG_FILE, 0, 2 * SLOT_BYTES), link, view))
+            Some((read_slots(&link, opening == Opening::ReadWrite), link, view))
         };
         let (mut copies, mut ballots, mut reasons) = (vec![], vec![], vec![]);
         for (ticket, link, view) in members.filter_map(ask).collect::<Vec<_>>() {
@@ -127,6 +127,9 @@ impl Mirror {
         let mirror = Self::new(pool, copies, record.clone(), opening == Opening::ReadWrite);
         if mirror.writable {
             pool.record(|roster| roster.copies.clone_from(&current))?;
+            // A copy that was rolled back by one commit looks just like one that only lacks the record.
+            let is_in_doubt = ballots.iter().any(|ballot| current.contains(&ballot.disk) && ballot.record != record);
+            mirror.copies.damaged.store(is_in_doubt, SeqCst);
             // The elected record may be on one copy only, or only in the page cache. Until all have it, no page that
             // the one before it needs may be reused.
             mirror.write_record(record.clone(), record.base)?;
