@@ -50,9 +50,8 @@ impl Filesystem for Service {
         }
     }
 
-    fn forget(&self, _: &Request, ino: INodeNo, replies: u64) {
-        let _fs = self.enter();
-        self.let_go(ino.0, replies);
+    fn forget(&self, request: &Request, ino: INodeNo, replies: u64) {
+        self.let_go(request, ino.0, replies);
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -60,7 +59,8 @@ impl Filesystem for Service {
     }
 
     fn statx(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
-        let attr = or_reply!(reply, self.enter().getattr(ino.0));
+        let fs = self.enter();
+        let attr = or_reply!(reply, fs.getattr(ino.0));
         reply.statx(&cache_time(ino.0), &StatxAttr { btime: Some(attr.btime.into()), ..file_attr(&attr).into() });
     }
 
@@ -94,7 +94,8 @@ impl Filesystem for Service {
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        let target = or_reply!(reply, self.enter().readlink(ino.0));
+        let fs = self.enter();
+        let target = or_reply!(reply, fs.readlink(ino.0));
         self.accessed(ino.0, false);
         reply.data(&target);
     }

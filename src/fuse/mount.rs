@@ -45,7 +45,7 @@ impl Mount {
         let device = attach::attach(name, point, options)?;
         let serve = || {
             let entry = mounts::all()?.into_iter().rfind(|entry| entry.is_lrcfs() && entry.point == point);
-            let service = Service::new(fs, device.try_clone()?, options, Arc::clone(&caches))?;
+            let service = Service::new(fs, device.try_clone()?, options, Arc::clone(&caches));
             let gate = Arc::clone(&service.gate);
             // The kernel knows only "the owner" and "everyone"; fuser turns away the rest.
             let admitted = if options.admit == Admit::Root { SessionACL::RootAndOwner } else { SessionACL::All };

@@ -1,104 +1,113 @@
-//! Keeps the request thread awake while small requests follow hard on one another.
-//!
-//! Waking a thread costs more than answering such a request. fuser reads the device again whenever it finds nothing, so
-//! making the device non-blocking is all that it takes to poll.
+//! Keeps the request thread awake while small requests follow hard on one another, since waking it costs more than
+//! answering one.
 
-use std::io;
 use std::os::fd::OwnedFd;
-use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::Mutex;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-/// A longer pause between an answer and the next request is not worth spinning through.
-const SHORT_PAUSE: Duration = Duration::from_micros(250);
-/// So many short pauses in a row start the polling.
-const STREAK: u32 = 6;
-/// How often the watcher looks whether requests have stopped.
-const WATCH_INTERVAL: Duration = Duration::from_millis(2);
+/// The longest that the thread spins for the next request.
+const SPIN_LIMIT: Duration = Duration::from_micros(100);
+/// A request this soon after an answer counts as quick. It allows for our own waking.
+const QUICK: Duration = Duration::from_micros(250);
+/// How many quick requests in a row start the spinning, at first and at most.
+const STREAKS: (u32, u32) = (2, 256);
 
-pub struct Poller(Arc<Shared>);
-
-struct Shared {
+pub struct Poller {
     device: OwnedFd,
-    /// On one core, polling would only keep the caller from running.
+    /// On one core, spinning would only keep the caller from running.
     allowed: bool,
-    state: Mutex<State>,
-    changed: Condvar,
+    pace: Mutex<Pace>,
 }
 
+/// Decides when to spin.
 #[derive(Default)]
-struct State {
-    /// `None` while a request is being answered.
+struct Pace {
     answered_at: Option<Instant>,
     streak: u32,
-    polling: bool,
-    closed: bool,
+    /// Doubles with each spin in vain, as when the caller is slow or is waiting for this very core.
+    streak_needed: u32,
 }
 
-/// Marks the time that the request thread spends on one request.
-pub struct Answering<'a>(&'a Shared);
+impl Pace {
+    fn note_request(&mut self, quick: bool) {
+        self.streak = if quick { self.streak.saturating_add(1) } else { 0 };
+    }
+
+    fn should_spin(&self) -> bool {
+        self.streak >= self.streak_needed.max(STREAKS.0)
+    }
+
+    fn note_spin(&mut self, caught: bool) {
+        let needed = if caught { self.streak_needed.saturating_sub(1) } else { self.streak_needed * 2 };
+        self.streak_needed = needed.clamp(STREAKS.0, STREAKS.1);
+        self.streak = if caught { self.streak } else { 0 };
+    }
+}
+
+/// A request in hand. Dropping it may spin, so that has to come after the reply.
+pub struct Answering<'a>(&'a Poller);
 
 impl Poller {
     /// `device` is a duplicate of the session's descriptor.
-    pub fn start(device: OwnedFd) -> io::Result<Self> {
+    pub fn new(device: OwnedFd) -> Self {
         let allowed = thread::available_parallelism().is_ok_and(|cores| cores.get() > 1);
-        let shared = Arc::new(Shared { device, allowed, state: Mutex::default(), changed: Condvar::new() });
-        let watcher = Arc::clone(&shared);
-        thread::Builder::new().name("fuse-poller".to_owned()).spawn(move || watcher.watch())?;
-        Ok(Self(shared))
+        Self { device, allowed, pace: Mutex::default() }
     }
 
     pub fn answering(&self) -> Answering<'_> {
-        let mut state = self.0.state.lock();
-        let short = state.answered_at.take().is_some_and(|at| at.elapsed() < SHORT_PAUSE);
-        let streak = if short { state.streak.saturating_add(1) } else { 0 };
-        self.0.set_streak(&mut state, streak);
-        Answering(&self.0)
+        let mut pace = self.pace.lock();
+        let quick = pace.answered_at.take().is_some_and(|at| at.elapsed() < QUICK);
+        pace.note_request(quick);
+        Answering(self)
     }
 
-    /// Stops polling, because the request in hand gives other threads work for which they need the core.
+    /// Sleeps after the request in hand, which gives other threads work for which they need the core.
     pub fn give_way(&self) {
-        self.0.set_streak(&mut self.0.state.lock(), 0);
-    }
-}
-
-impl Shared {
-    fn set_streak(&self, state: &mut State, streak: u32) {
-        state.streak = streak;
-        let polling = self.allowed && streak >= STREAK;
-        if polling != state.polling && rustix::io::ioctl_fionbio(&self.device, polling).is_ok() {
-            state.polling = polling;
-            self.changed.notify_one();
-        }
+        self.pace.lock().note_request(false);
     }
 
-    /// Ends the polling when no request comes, which the request thread cannot: it is inside fuser's loop.
-    fn watch(&self) {
-        let mut state = self.state.lock();
-        while !state.closed {
-            if state.polling {
-                self.changed.wait_for(&mut state, WATCH_INTERVAL);
-            } else {
-                self.changed.wait(&mut state);
-            }
-            if state.answered_at.is_some_and(|at| at.elapsed() >= SHORT_PAUSE) {
-                self.set_streak(&mut state, 0);
+    /// Whether a request came in time.
+    fn spin(&self, since: Instant) -> bool {
+        while poll(&mut [PollFd::new(&self.device, PollFlags::IN)], Some(&Timespec::default())) == Ok(0) {
+            if since.elapsed() >= SPIN_LIMIT {
+                return false;
             }
         }
+        true
     }
 }
 
 impl Drop for Answering<'_> {
     fn drop(&mut self) {
-        self.0.state.lock().answered_at = Some(Instant::now());
+        let (mut pace, now) = (self.0.pace.lock(), Instant::now());
+        pace.answered_at = Some(now);
+        if self.0.allowed && pace.should_spin() {
+            pace.note_spin(self.0.spin(now));
+        }
     }
 }
 
-impl Drop for Poller {
-    fn drop(&mut self) {
-        self.0.state.lock().closed = true;
-        self.0.changed.notify_one();
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// How many of 10,000 requests are followed by a spin.
+    fn spins(pace: &mut Pace, quick: bool, caught: bool) -> usize {
+        let mut request = || {
+            pace.note_request(quick);
+            pace.should_spin().then(|| pace.note_spin(caught))
+        };
+        (0..10_000).filter_map(|_| request()).count()
+    }
+
+    #[test]
+    fn spinning_goes_on_only_while_it_catches_requests() {
+        let mut pace = Pace::default();
+        assert_eq!(spins(&mut pace, false, true), 0);
+        assert!(spins(&mut pace, true, false) < 50);
+        assert!(spins(&mut pace, true, true) > 9_700);
     }
 }

@@ -1,11 +1,11 @@
 //! What the request handlers share, and the steps that several of them take.
 
-use std::io;
 use std::ops::Deref;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use fuser::{Generation, OpenFlags, ReplyAttr, ReplyCreate, ReplyEmpty, ReplyEntry};
+use fuser::{Generation, OpenFlags, ReplyAttr, ReplyCreate, ReplyEmpty, ReplyEntry, Request};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use rustix::mount::MountFlags;
 
@@ -27,6 +27,8 @@ pub struct Service {
     fs: Arc<Fs>,
     pub gate: Gate,
     held: Mutex<Held>,
+    /// The latest request that let go of inodes.
+    last_forget: AtomicU64,
     workers: Workers,
     pub poller: Poller,
     pub handles: Handles,
@@ -35,11 +37,11 @@ pub struct Service {
     pub options: Options,
 }
 
-/// The file system, for the time of one request.
+/// The file system, for the time of one request. It has to outlive the reply.
 pub struct Entered<'a> {
     fs: &'a Fs,
-    _answering: Answering<'a>,
     _admitted: RwLockReadGuard<'a, ()>,
+    _answering: Answering<'a>,
 }
 
 impl Deref for Entered<'_> {
@@ -51,18 +53,19 @@ impl Deref for Entered<'_> {
 }
 
 impl Service {
-    pub fn new(fs: Arc<Fs>, device: OwnedFd, options: &Options, caches: Arc<Caches>) -> io::Result<Self> {
-        Ok(Self {
+    pub fn new(fs: Arc<Fs>, device: OwnedFd, options: &Options, caches: Arc<Caches>) -> Self {
+        Self {
             fs,
             gate: Gate::default(),
             held: Mutex::default(),
+            last_forget: AtomicU64::new(0),
             workers: Workers::default(),
-            poller: Poller::start(device)?,
+            poller: Poller::new(device),
             handles: Handles::new(),
             copies: Copies::default(),
             caches,
             options: options.clone(),
-        })
+        }
     }
 
     /// Starts a request that this thread answers.
@@ -91,7 +94,11 @@ impl Service {
         }
     }
 
-    pub fn let_go(&self, ino: Ino, replies: u64) {
+    pub fn let_go(&self, request: &Request, ino: Ino, replies: u64) {
+        // fuser splits a batch into one call for each inode, and no request can come between those.
+        let is_first = self.last_forget.swap(request.unique().0, Relaxed) != request.unique().0;
+        let _answering = is_first.then(|| self.poller.answering());
+        let _admitted = self.gate.read();
         if self.held.lock().release(ino, replies) {
             self.reclaim(ino);
         }
