@@ -251,7 +251,7 @@ impl Filesystem for Service {
         if bytes.len() >= SMALL_BYTES {
             self.poller.give_way();
         }
-        let write = Write::new(ino.0, handle, offset, flags, write_flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID));
+        let write = Write::new(ino.0, handle, offset, flags, write_flags);
         let left = if write.durable { Some(reply) } else { write.run(&fs, &self.caches, bytes, Wait::No, reply) };
         if let Some(reply) = left {
             let (copy, copies, caches) = (self.copies.make(bytes), self.copies.clone(), self.caches.clone());

@@ -1,5 +1,6 @@
 //! Between the kernel's terms and those of `fs`.
 
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::Duration;
 
 use fuser::{Errno, FileAttr, FileType, INodeNo, Owner, RenameFlags, ReplyEmpty, TimeOrNow};
@@ -17,9 +18,14 @@ pub fn cache_time(ino: Ino) -> Duration {
     if ino == SNAPSHOTS { Duration::ZERO } else { FOR_GOOD }
 }
 
+/// `EIO` says nothing of the cause, so that is logged: at most once a second, as a failing pool fails many requests.
 pub fn errno(error: FsError) -> Errno {
+    static LOGGED_AT_SECS: AtomicI64 = AtomicI64::new(0);
     let code = error.errno();
-    if code == libc::EIO {
+    if code == libc::EIO
+        && let now = Time::now().secs
+        && LOGGED_AT_SECS.swap(now, Relaxed) != now
+    {
         log::error!("{error}");
     }
     Errno::from_i32(code)

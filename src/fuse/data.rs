@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
-use fuser::{FileHandle, FopenFlags, OpenAccMode, OpenFlags, ReplyData, ReplyWrite};
+use fuser::{FileHandle, FopenFlags, OpenAccMode, OpenFlags, ReplyData, ReplyWrite, WriteFlags};
 use parking_lot::Mutex;
 
 use super::convert::errno;
@@ -71,9 +71,11 @@ pub fn read(fs: &Fs, ino: Ino, offset: u64, size: usize, wait: Wait, reply: Repl
 
 /// A write, apart from its bytes.
 pub struct Write {
-    pub ino: Ino,
-    pub offset: u64,
-    pub drop_setid: bool,
+    ino: Ino,
+    offset: u64,
+    drop_setid: bool,
+    /// These are a mapping's dirty pages. The kernel takes any count as a sign that all were written.
+    write_back: bool,
     /// For a cached write the kernel follows `O_SYNC` with an `fsync`, and asks for the mode once setuid has gone. For a
     /// direct one it does neither.
     direct: bool,
@@ -81,9 +83,15 @@ pub struct Write {
 }
 
 impl Write {
-    pub fn new(ino: Ino, handle: FileHandle, offset: u64, flags: OpenFlags, drop_setid: bool) -> Self {
-        let direct = handle == DIRECT;
-        Self { ino, offset, drop_setid, direct, durable: direct && flags.0 & libc::O_DSYNC != 0 }
+    pub fn new(ino: Ino, handle: FileHandle, offset: u64, flags: OpenFlags, how: WriteFlags) -> Self {
+        Self {
+            ino,
+            offset,
+            drop_setid: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
+            write_back: how.contains(WriteFlags::FUSE_WRITE_CACHE),
+            direct: handle == DIRECT,
+            durable: handle == DIRECT && flags.0 & libc::O_DSYNC != 0,
+        }
     }
 
     /// Writes and replies. With [`Wait::No`] it hands `reply` back instead of waiting.
@@ -95,6 +103,7 @@ impl Write {
             caches.drop_attributes(self.ino);
         }
         match written.and_then(|count| if self.durable { fs.sync().map(|()| count) } else { Ok(count) }) {
+            Ok(count) if self.write_back && count < data.len() => reply.error(errno(FsError::NoSpace)),
             Ok(count) => reply.written(count as u32),
             Err(FsError::WouldBlock) => return Some(reply),
             Err(error) => reply.error(errno(error)),

@@ -3,10 +3,12 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::Path;
+use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
-use crate::harness::{Pool, sh, succeeds};
+use crate::harness::{Pool, require_root, sh, succeeds};
 use crate::mapping::Mapping;
 
 #[test]
@@ -48,6 +50,32 @@ fn a_mapping_and_writes_see_each_other() {
     drop(mapping);
     mnt.unmount();
     assert_eq!(sh(&pool.mount("ro"), "cat file"), "abcd");
+}
+
+#[test]
+fn a_store_to_a_mapping_in_a_full_pool_is_kept_or_reported() {
+    const STEP_BYTES: usize = 1 << 20;
+    require_root();
+    let small =
+        |disk: &Path| drop(succeeds(Command::new("mount").args(["-t", "tmpfs", "-o", "size=63m", "tmpfs"]).arg(disk)));
+    let pool = Pool::prepared(3, &["-k", "2", "-r", "2", "-d", "2"], small);
+    let mnt = pool.mount("");
+    let mut mapping = Mapping::create(&mnt.join("file"), 200 * STEP_BYTES);
+    let file = File::open(mnt.join("file")).unwrap();
+    let mut steps = mapping.bytes().chunks_mut(STEP_BYTES).enumerate();
+    let (kept, error) = steps
+        .find_map(|(index, step)| {
+            step.fill(1);
+            file.sync_all().err().map(|error| (index * STEP_BYTES, error))
+        })
+        .unwrap();
+    assert_eq!(error.raw_os_error(), Some(libc::ENOSPC));
+    drop((mapping, file));
+    mnt.unmount();
+    let mut bytes = vec![0; kept];
+    let mnt = pool.mount("ro");
+    File::open(mnt.join("file")).unwrap().read_exact_at(&mut bytes, 0).unwrap();
+    assert!(kept > 0 && !bytes.contains(&0));
 }
 
 #[test]

@@ -92,6 +92,11 @@ impl Pool {
 
     /// `disks` disks, and further arguments for `init`.
     pub fn with(disks: usize, arguments: &[&str]) -> Self {
+        Self::prepared(disks, arguments, |_| ())
+    }
+
+    /// The same, after `prepare` has had its way with each disk's directory.
+    pub fn prepared(disks: usize, arguments: &[&str], prepare: impl Fn(&Path)) -> Self {
         if let Err(reason) = fuse::check_device() {
             panic!("these tests mount for real, and cannot: {reason}");
         }
@@ -101,6 +106,7 @@ impl Pool {
         let disks = (0..disks).map(|index| root.join(format!("disk{index}"))).collect();
         let pool = Self { file: root.join("pool.toml"), mnt: root.join("mnt"), disks, root, _folder: folder };
         pool.disks.iter().chain([&pool.mnt]).for_each(|dir| fs::create_dir(dir).unwrap());
+        pool.disks.iter().for_each(|disk| prepare(disk));
         succeeds(pool.command("init").args(arguments).args(&pool.disks));
         pool
     }
