@@ -7,9 +7,9 @@ use anyhow::{Context, bail, ensure};
 
 use super::code::CodeArgs;
 use super::init::describe_code;
-use super::output::{count, near, print_json, print_lines};
+use super::output::{count, near, print_error, print_json, print_lines};
 use super::progress::{Bar, Interrupt};
-use crate::control::{self, Answer, Outcome, Request, mounts};
+use crate::control::{self, Answer, ControlError, Outcome, Request};
 use crate::pool::file::tidy_path;
 use crate::text::{format_size, inert_path, parse_size, shell_quote};
 use crate::upkeep::{Health, Report, Status};
@@ -59,6 +59,19 @@ impl JobArgs {
         }
         Ok(report)
     }
+
+    /// The same for a command that ends with the pool's health, for which a lost catalog is a finding.
+    fn examine(&self, request: &Request, headline: &str) -> anyhow::Result<Report> {
+        match self.run(request, headline) {
+            Err(error) if error.downcast_ref().is_some_and(ControlError::is_catalog_lost) => {
+                print_error(&error);
+                let (lost_files, notes) = (vec![".".to_owned()], vec![error.to_string()]);
+                let report = Report { state: Health::Failed, lost_files, notes, ..Report::default() };
+                if self.json { print_json(&report).map(|()| report) } else { Ok(report) }
+            }
+            outcome => outcome,
+        }
+    }
 }
 
 fn report_lines(report: &Report, headline: &str, pool: &Path) -> Vec<String> {
@@ -90,23 +103,6 @@ pub fn absolute(path: &Path) -> anyhow::Result<PathBuf> {
     tidy_path(path).with_context(|| format!("cannot tell where \"{}\" is", inert_path(path)))
 }
 
-/// A directory that is about to become a disk.
-fn newcomer(path: &Path) -> anyhow::Result<OsString> {
-    let path = absolute(path)?;
-    refuse_inside_mount(&path, "Choose a directory on a drive of its own.")?;
-    Ok(path.into())
-}
-
-/// A daemon that wrote to its own mount would wait for itself.
-fn refuse_inside_mount(path: &Path, advice: &str) -> anyhow::Result<()> {
-    match mounts::holding(path).ok().flatten().filter(mounts::Mount::is_lrcfs) {
-        Some(mount) => {
-            bail!("{} is inside the pool mounted at {}\n  {advice}", inert_path(path), inert_path(&mount.point))
-        }
-        None => Ok(()),
-    }
-}
-
 #[derive(clap::Args)]
 pub struct ReplaceArgs {
     #[command(flatten)]
@@ -118,7 +114,7 @@ pub struct ReplaceArgs {
 }
 
 pub fn replace(args: &ReplaceArgs) -> anyhow::Result<()> {
-    let new = args.new.as_deref().map(newcomer).transpose()?;
+    let new = args.new.as_deref().map(absolute).transpose()?.map(OsString::from);
     let headline = format!("Replaced {}", inert_path(&args.old));
     let report = args.job.run(&Request::Replace { old: absolute(&args.old)?.into(), new }, &headline)?;
     ensure!(
@@ -130,12 +126,8 @@ pub fn replace(args: &ReplaceArgs) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn health(report: &Report) -> Health {
-    if report.lost_files.is_empty() { report.state } else { Health::Failed }
-}
-
 pub fn repair(args: &JobArgs) -> anyhow::Result<Health> {
-    Ok(health(&args.run(&Request::Repair, "Repair done")?))
+    Ok(args.examine(&Request::Repair, "Repair done")?.state)
 }
 
 #[derive(clap::Args)]
@@ -155,7 +147,7 @@ fn parse_rate(text: &str) -> Result<u64, String> {
 }
 
 pub fn scrub(args: &ScrubArgs) -> anyhow::Result<Health> {
-    Ok(health(&args.job.run(&Request::Scrub { bytes_per_s: args.rate }, "Scrub done")?))
+    Ok(args.job.examine(&Request::Scrub { bytes_per_s: args.rate }, "Scrub done")?.state)
 }
 
 #[derive(clap::Args)]
@@ -203,7 +195,7 @@ pub struct AddArgs {
 }
 
 pub fn add(args: &AddArgs) -> anyhow::Result<()> {
-    let dirs = args.dirs.iter().map(|dir| newcomer(dir)).collect::<anyhow::Result<_>>()?;
+    let dirs = args.dirs.iter().map(|dir| absolute(dir).map(OsString::from)).collect::<anyhow::Result<_>>()?;
     let headline = format!("Added {}", count(args.dirs.len(), if args.spare { "spare" } else { "disk" }));
     args.job.run(&Request::Add { dirs, spare: args.spare }, &headline).map(drop)
 }
@@ -251,15 +243,14 @@ pub struct ExtractArgs {
 pub fn extract(args: &ExtractArgs) -> anyhow::Result<Health> {
     // Not tidied: `link/..` has to mean here what it means to other programs.
     let dest = std::path::absolute(&args.dest).context("cannot tell where DEST is")?;
-    refuse_inside_mount(&dest, "Choose a folder outside it, or copy with cp.")?;
     let request = Request::Extract { dest: dest.clone().into(), paths: args.paths.clone() };
-    let report = args.job.run(&request, &format!("Extracted into {}", inert_path(near(&dest))))?;
+    let report = args.job.examine(&request, &format!("Extracted into {}", inert_path(near(&dest))))?;
     ensure!(
-        report.skipped_files.is_empty() || !report.lost_files.is_empty(),
+        report.skipped_files.is_empty() || report.state == Health::Failed,
         "{} could not be extracted\n  Extract as root, into an empty folder.",
         count(report.skipped_files.len(), "file")
     );
-    Ok(health(&report))
+    Ok(report.state)
 }
 
 #[derive(clap::Args)]

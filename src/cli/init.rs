@@ -12,7 +12,7 @@ use super::admin::{PoolArg, UNEXPECTED, absolute};
 use super::code::CodeArgs;
 use super::output::{count, print_lines};
 use crate::code::{Code, Construction};
-use crate::control::{Outcome, Request, mounts};
+use crate::control::{ControlError, Outcome, Request, mounts};
 use crate::disk::{DirHost, Host};
 use crate::fs::NewPool;
 use crate::pool::file::{CodeChoice, PoolFile, PoolFileError};
@@ -137,18 +137,14 @@ fn real_place(path: &Path) -> PathBuf {
     fs::read_link(&entry).map_or(entry.clone(), |target| real_place(&entry.with_file_name("").join(target)))
 }
 
-/// A pool file on one of its own disks would be lost with it, and one inside the pool could not mount it.
+/// A pool file on one of its own disks would be lost with it.
 fn check_place(file: &PoolFile) -> anyhow::Result<()> {
     let place = real_place(&file.path);
     let holds =
         |disk: &&PathBuf| place.starts_with(disk) || disk.canonicalize().is_ok_and(|disk| place.starts_with(disk));
-    let mount = mounts::holding(&place).ok().flatten().filter(|mount| mount.is_lrcfs());
     let (name, advice) = (inert_path(&file.path), "Keep the pool file elsewhere, such as in /etc/lrcfs.");
     if let Some(disk) = file.disks.iter().chain(&file.spares).find(holds) {
         bail!("{name} would lie inside the disk {}\n  {advice}", inert_path(disk));
-    }
-    if let Some(mount) = mount {
-        bail!("{name} would lie inside the pool mounted at {}\n  {advice}", inert_path(&mount.point));
     }
     Ok(())
 }
@@ -184,7 +180,11 @@ pub struct PoolFileArgs {
 }
 
 pub fn write_pool_file(args: &PoolFileArgs) -> anyhow::Result<()> {
-    let Outcome::Description(description) = args.pool.ask(&Request::Describe)?.outcome else { bail!(UNEXPECTED) };
+    let answer = args.pool.ask(&Request::Describe)?;
+    let Outcome::Description(description) = answer.outcome else { bail!(UNEXPECTED) };
+    if answer.mount_point.is_some_and(|point| mounts::is_inside(&args.file, &point)) {
+        bail!(ControlError::InsidePool { path: args.file.clone() });
+    }
     let (file, name) = (description.into_file(&absolute(&args.file)?), inert_path(&args.file));
     match PoolFile::load(&args.file) {
         Err(PoolFileError::Missing { .. }) => {}

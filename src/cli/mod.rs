@@ -17,7 +17,6 @@ mod status;
 mod unmount;
 
 use std::ffi::OsString;
-use std::io::Write;
 use std::process::ExitCode;
 use std::sync::LazyLock;
 
@@ -126,7 +125,7 @@ pub fn main() -> ExitCode {
         Ok(Health::Degraded) => ExitCode::from(3),
         Ok(Health::Failed) => ExitCode::from(4),
         Err(error) => {
-            _ = writeln!(std::io::stderr(), "error: {}", output::inert_lines(&format!("{error:#}")));
+            output::print_error(&error);
             ExitCode::FAILURE
         }
     }

@@ -26,6 +26,10 @@ pub fn print_json(object: &impl serde::Serialize) -> anyhow::Result<()> {
     print(&(serde_json::to_string(object)? + "\n"))
 }
 
+pub fn print_error(error: &anyhow::Error) {
+    _ = writeln!(io::stderr(), "error: {}", inert_lines(&format!("{error:#}")));
+}
+
 /// Makes a message inert, but for the line breaks before the indented lines that give a next step.
 pub fn inert_lines(message: &str) -> String {
     message.split("\n  ").map(inert_message).collect::<Vec<_>>().join("\n  ")

@@ -12,7 +12,7 @@ use super::patience::{self, GLANCE};
 use super::service::{Hooks, Service, Watcher};
 use super::{ControlError, Daemon, Server};
 use crate::disk::{DirHost, Host};
-use crate::fs::Fs;
+use crate::fs::{Fs, FsError};
 use crate::pool::file::tidy_path;
 use crate::pool::{Access, Pool, PoolError, Source};
 use crate::upkeep::{self, Upkeep};
@@ -33,8 +33,8 @@ pub struct Answer {
 enum Named {
     Mount(Mount),
     Source(Box<Source>),
-    /// A disk that is gone or hung, which its daemon still knows by its path.
-    LostDisk(Box<Daemon>),
+    /// A disk that a daemon knows by its path, even if it is gone or hung.
+    Disk(Box<Daemon>),
 }
 
 struct Unmounted;
@@ -53,7 +53,7 @@ pub fn request(pool: &Path, request: &Request, watcher: &mut dyn Watcher) -> Res
             Named::Mount(mount) => {
                 (Daemon::of_mount(&mount)?.ok_or(ControlError::DeadMount { point: mount.point })?, None)
             }
-            Named::LostDisk(daemon) => (*daemon, None),
+            Named::Disk(daemon) => (*daemon, None),
             Named::Source(source) => match Daemon::of(&source)? {
                 Some(daemon) => (daemon, Some(source)),
                 None => match run_here(host.clone(), *source, request, watcher) {
@@ -66,7 +66,7 @@ pub fn request(pool: &Path, request: &Request, watcher: &mut dyn Watcher) -> Res
             Role::Mount(point) => Some(point.clone()),
             Role::Command(_) => None,
         };
-        let request = mount_point.as_ref().map_or_else(|| request.clone(), |point| within(point, request));
+        let request = mount_point.as_ref().map_or_else(|| Ok(request.clone()), |point| for_mount(point, request))?;
         if let Some(outcome) = daemon.ask(&request, watcher)? {
             let file = source.and_then(|source| source.file).filter(|file| daemon.file() != Some(&file.path));
             if let (Some(file), true) = (file, request.reshapes()) {
@@ -107,11 +107,15 @@ pub fn resolve(pool: &Path, keep: PathBuf) -> Result<(), ControlError> {
     let host: Arc<dyn Host> = DirHost::new();
     let daemon = match identify(&host, pool)? {
         Named::Source(source) => {
+            match open_pool(host.clone(), (*source).clone(), Access::ReadOnly) {
+                Err(ControlError::Pool(PoolError::Diverged { .. })) => {}
+                other => return other.and(Err(ControlError::NotDiverged)),
+            }
             let source = Source { keep_side_of: Some(keep), ..*source };
             return Ok(Upkeep::new(Fs::open(open_pool(host, source, Access::ReadWrite)?)?).close()?);
         }
         Named::Mount(mount) => Daemon::of_mount(&mount)?.ok_or(ControlError::DeadMount { point: mount.point })?,
-        Named::LostDisk(daemon) => *daemon,
+        Named::Disk(daemon) => *daemon,
     };
     Err(ControlError::InUse { role: daemon.role().clone(), pid: daemon.pid() })
 }
@@ -124,7 +128,12 @@ fn may_retry(since: &mut Option<Instant>) -> bool {
 
 fn identify(host: &Arc<dyn Host>, pool: &Path) -> Result<Named, ControlError> {
     let tidy = tidy_path(pool).unwrap_or_else(|_| pool.to_owned());
-    let (host, path) = (host.clone(), tidy.clone());
+    // Names come first: a thread that touches a hung disk may be unkillable, and then this process cannot even exit.
+    let last_resort = match Daemon::of_disk(&tidy) {
+        Ok(Some(daemon)) if !daemon.has_vacated(&tidy) => return Ok(Named::Disk(Box::new(daemon))),
+        other => other,
+    };
+    let (host, path) = (host.clone(), pool.to_owned());
     let look = patience::aside(move || match mounts::at(&path) {
         Ok(Some(mount)) if mount.is_lrcfs() => Ok(Named::Mount(mount)),
         _ => Source::locate(&*host, &path).map(|source| Named::Source(Box::new(source))),
@@ -133,14 +142,18 @@ fn identify(host: &Arc<dyn Host>, pool: &Path) -> Result<Named, ControlError> {
         Ok(Ok(named)) => return Ok(named),
         other => other,
     };
-    if let Some(daemon) = Daemon::of_disk(&tidy)? {
-        return Ok(Named::LostDisk(Box::new(daemon)));
+    if let Some(daemon) = last_resort? {
+        return Ok(Named::Disk(Box::new(daemon)));
     }
     Ok(glance.or_else(|_| look.recv_timeout(PATH_WAIT)).map_err(|_| ControlError::Hung { path: tidy })??)
 }
 
 /// Lets a file in a mounted pool be named as any other program would name it.
-fn within(mount_point: &Path, request: &Request) -> Request {
+fn for_mount(mount_point: &Path, request: &Request) -> Result<Request, ControlError> {
+    // A daemon that wrote to its own mount would wait for itself.
+    if let Some(path) = request.targets().iter().find(|path| mounts::is_inside(Path::new(path), mount_point)) {
+        return Err(ControlError::InsidePool { path: path.into() });
+    }
     let shorten = |path: &mut OsString| {
         let Ok(full) = tidy_path(Path::new(path)) else { return };
         if let Ok(inner) = full.strip_prefix(mount_point)
@@ -155,7 +168,7 @@ fn within(mount_point: &Path, request: &Request) -> Request {
         Request::Extract { paths, .. } => paths.iter_mut().for_each(shorten),
         _ => {}
     }
-    request
+    Ok(request)
 }
 
 /// Brings up to date a pool file that the daemon does not know, as when the pool was mounted by one of its disks.
@@ -184,6 +197,7 @@ fn run_here(
         }
         Request::Extract { .. } => Fs::salvage(Pool::open(host, source, Access::ReadOnly)?)?,
         _ if request.is_question() => Fs::open(Pool::open(host, source, Access::ReadOnly)?)?,
+        Request::Scrub { .. } | Request::Repair => open_to_check(host, source)?,
         _ => Fs::open(Pool::open(host, source, Access::ReadWrite)?)?,
     };
     let (upkeep, hooks) = (Upkeep::new(fs.clone()), Arc::new(Unmounted));
@@ -197,4 +211,14 @@ fn run_here(
         (server.run(request, watcher), server.close())
     };
     result.and_then(|outcome| closed.map(|()| outcome))
+}
+
+/// With too many disks gone nothing can be mended, but what is lost can still be listed.
+fn open_to_check(host: Arc<dyn Host>, source: Source) -> Result<Arc<Fs>, ControlError> {
+    let opened = Fs::open(Pool::open(host.clone(), source.clone(), Access::ReadWrite)?);
+    if let Err(FsError::Pool(PoolError::TooManyGone(_))) = opened {
+        log::warn!("too many disks are gone to write to this pool, so nothing will be mended");
+        return Ok(Fs::open(Pool::open(host, source, Access::ReadOnly)?)?);
+    }
+    Ok(opened?)
 }

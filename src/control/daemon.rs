@@ -19,6 +19,8 @@ use crate::pool::Source;
 
 /// How long a daemon that has no work to do first may take to answer.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(15);
+/// Longer than any disk may hold a daemon up.
+const STATUS_TIMEOUT: Duration = Duration::from_secs(45);
 
 /// A connection to the process that holds a pool.
 pub struct Daemon {
@@ -115,6 +117,10 @@ impl Daemon {
         self.hello.closing
     }
 
+    pub(super) fn has_vacated(&self, disk: &Path) -> bool {
+        self.hello.vacated.iter().any(|vacated| vacated == disk)
+    }
+
     /// The pool file that the daemon keeps up to date.
     pub(super) fn file(&self) -> Option<&Path> {
         self.hello.file.as_ref().map(Path::new)
@@ -131,7 +137,7 @@ impl Daemon {
                 _ = self.stream.shutdown(Shutdown::Write);
             }
             if !self.speaks_within(Some(TICK)) {
-                if begun && *request == Request::Status && asked.elapsed() > ANSWER_TIMEOUT {
+                if begun && *request == Request::Status && asked.elapsed() > STATUS_TIMEOUT {
                     return Err(ControlError::Silent { pid: self.pid });
                 }
                 continue;

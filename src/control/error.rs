@@ -4,6 +4,7 @@ use std::io;
 use std::path::PathBuf;
 
 use super::message::Role;
+use crate::catalog::CatalogError;
 use crate::code::CodeError;
 use crate::fs::FsError;
 use crate::pool::PoolError;
@@ -47,11 +48,20 @@ pub enum ControlError {
     Garbled { pid: u32, cause: String },
     #[error("{} does not answer\n  Name the pool by its pool file, or by another disk.", inert_path(.path))]
     Hung { path: PathBuf },
+    #[error("{} is inside the pool itself\n  Choose a place outside its mount.", inert_path(.path))]
+    InsidePool { path: PathBuf },
+    #[error("the disks of this pool were not written apart\n  There is no side to choose, and nothing was changed.")]
+    NotDiverged,
     #[error("interrupted before the work began")]
     Interrupted,
 }
 
 impl ControlError {
+    /// Whether the pool could not be opened because its catalog is out of reach, and with it all data.
+    pub fn is_catalog_lost(&self) -> bool {
+        matches!(self, Self::Fs(FsError::Catalog(CatalogError::NoCopy(_) | CatalogError::Unreadable(_))))
+    }
+
     /// Whether another process holds the lock on a disk.
     pub(super) fn is_locked(&self) -> bool {
         matches!(self, Self::Pool(PoolError::Busy { .. }))

@@ -66,6 +66,16 @@ impl Request {
         matches!(self, Self::Status | Self::Describe | Self::Locate { .. } | Self::ListSnapshots)
     }
 
+    /// The directories that it would write into, beside the pool's present disks.
+    pub(super) fn targets(&self) -> &[OsString] {
+        match self {
+            Self::Extract { dest, .. } => std::slice::from_ref(dest),
+            Self::Replace { new, .. } => new.as_slice(),
+            Self::Add { dirs, .. } => dirs,
+            _ => &[],
+        }
+    }
+
     /// Whether it can change what the pool file should say.
     pub(super) fn reshapes(&self) -> bool {
         matches!(self, Self::Replace { .. } | Self::Add { .. } | Self::Remove { .. } | Self::Recode { .. })
@@ -130,6 +140,8 @@ pub(super) struct Hello {
     pub file: Option<OsString>,
     /// These tell it from a daemon that serves a copy of the pool, with the same id.
     pub disks: Vec<OsString>,
+    /// Those of them that it has let go of, or that lead to no disk of its own. Another pool may be there now.
+    pub vacated: Vec<OsString>,
     pub closing: bool,
 }
 
@@ -230,7 +242,13 @@ mod tests {
 
     #[test]
     fn damaged_messages_give_an_error_or_a_message_that_can_be_sent_again() {
-        let hello = Hello { role: Role::Mount(odd_path().into()), file: None, disks: vec![odd_path()], closing: false };
+        let hello = Hello {
+            role: Role::Mount(odd_path().into()),
+            file: None,
+            disks: vec![odd_path()],
+            vacated: vec![],
+            closing: false,
+        };
         let report = Reply::Finished(Ok(Outcome::Report(Report::default())));
         let replies = [Reply::Hello(hello), report, Reply::Progress(Progress::default()), Reply::Closed(Ok(()))];
         let samples: Vec<Vec<u8>> = requests().iter().map(frame).chain(replies.iter().map(frame)).collect();

@@ -94,13 +94,15 @@ pub fn at(path: &Path) -> io::Result<Option<Mount>> {
     Ok(mounts.into_iter().rfind(|mount| mount.point == point))
 }
 
-/// The mount in which `path` lies, or would lie if it were created.
-pub fn holding(path: &Path) -> io::Result<Option<Mount>> {
-    let mounts = all()?;
-    let path = std::path::absolute(path)?;
-    let Some(real) = path.ancestors().find_map(|part| resolve_among(part, &mounts).ok()) else { return Ok(None) };
-    let around = mounts.into_iter().filter(|mount| real.starts_with(&mount.point));
-    Ok(around.max_by_key(|mount| mount.point.as_os_str().len()))
+/// Whether `path` lies, or would lie if it were created, in the file system that is mounted at `point`.
+pub fn is_inside(path: &Path, point: &Path) -> bool {
+    let (Ok(mounts), Ok(path)) = (all(), std::path::absolute(path)) else { return false };
+    let device = |real: &Path| {
+        let around = mounts.iter().filter(|mount| real.starts_with(&mount.point));
+        around.max_by_key(|mount| mount.point.as_os_str().len()).map(|mount| &mount.device)
+    };
+    let real = path.ancestors().find_map(|part| resolve_among(part, &mounts).ok());
+    mounts.iter().any(|mount| mount.point == point) && real.is_some_and(|real| device(&real) == device(point))
 }
 
 #[cfg(test)]
@@ -124,7 +126,7 @@ mod tests {
         std::os::unix::fs::symlink("/proc/", &link).unwrap();
         std::os::unix::fs::symlink("cycle", &cycle).unwrap();
         assert_eq!(at(&link.join(".")).unwrap().unwrap().kind, "proc");
-        assert_eq!(holding(&link.join("not/there")).unwrap().unwrap().kind, "proc");
+        assert!(is_inside(&link.join("not/there"), "/proc".as_ref()) && !is_inside(&cycle, "/proc".as_ref()));
         assert_eq!(at(folder.path()).unwrap(), None);
         assert!(resolve(&cycle).is_err());
     }

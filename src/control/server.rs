@@ -17,7 +17,9 @@ use super::events::{self, Relay};
 use super::message::{self, Hello, MAX_REQUEST_BYTES, Outcome, Reply, Request, Role};
 use super::service::{Hooks, Service, TICK, Watcher};
 use super::{ControlError, mounts};
+use crate::disk::Fault;
 use crate::fs::Fs;
+use crate::pool::MemberView;
 use crate::pool::file::PoolFile;
 use crate::upkeep::{Progress, Upkeep};
 
@@ -201,9 +203,13 @@ impl Shared {
     }
 
     fn serve(&self, mut client: &Client) -> io::Result<()> {
-        let disks = self.service.fs.pool().paths().into_iter().map(Into::into).collect();
+        let members = self.service.fs.pool().members();
+        let path = |view: &MemberView| view.member.path().into();
+        let is_vacated = |view: &&MemberView| matches!(view.link, Err(Fault::Missing(_) | Fault::Released));
+        let (disks, vacated) =
+            (members.iter().map(path).collect(), members.iter().filter(is_vacated).map(path).collect());
         let (role, file, closing) = (self.role.clone(), self.file.clone().map(Into::into), self.state.lock().closing);
-        client.send(&Reply::Hello(Hello { role, file, disks, closing }))?;
+        client.send(&Reply::Hello(Hello { role, file, disks, vacated, closing }))?;
         loop {
             let request: Request = match message::receive(&client.stream, MAX_REQUEST_BYTES) {
                 Err(error) if error.kind() == ErrorKind::InvalidData => {

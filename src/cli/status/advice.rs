@@ -35,8 +35,8 @@ pub fn next_steps(view: &View) -> Vec<Step> {
         if lost.is_empty() {
             steps.push(step("List the damaged files, to restore or delete them", "scrub", ""));
         } else {
-            let why = "Bring lost disks back, and their data returns. If they are gone for good, salvage the rest";
-            steps.push(step(why, "extract", "DEST"));
+            steps.push(step("Bring lost disks back, and their data returns. To list what is affected", "repair", ""));
+            steps.push(step("If they are gone for good, salvage the rest", "extract", "DEST"));
         }
         return steps;
     }

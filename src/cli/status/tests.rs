@@ -88,7 +88,10 @@ fn each_trouble_has_its_command() {
 
 #[test]
 fn a_failed_pool_is_never_told_to_replace_a_disk() {
-    assert_eq!(commands(&Status { state: Health::Failed, ..with_disk(DiskState::Missing) }), ["extract DEST"]);
+    assert_eq!(
+        commands(&Status { state: Health::Failed, ..with_disk(DiskState::Missing) }),
+        ["repair", "extract DEST"]
+    );
     assert_eq!(commands(&Status { state: Health::Failed, ..healthy() }), ["scrub"]);
 }
 

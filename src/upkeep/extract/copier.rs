@@ -142,7 +142,7 @@ impl<'a> Copier<'a> {
 
     fn path_of(&self, name: &[u8]) -> String {
         let names: Vec<&[u8]> = self.branch.iter().map(|open| open.name.bytes()).chain([name]).collect();
-        format!("/{}", inert(&names.join(&b'/')))
+        if names == [b""] { ".".to_owned() } else { inert(&names.join(&b'/')) }
     }
 
     /// A folder gets its mode and times last: filling it would change them, or be refused.
@@ -186,7 +186,9 @@ impl<'a> Copier<'a> {
                         Some(libc::ENOSPC | libc::EDQUOT | libc::EROFS | libc::EIO)
                     ) =>
                     {
-                        return Err(ExtractError::Write { path: inert_path(self.dest) + &path, cause }.into());
+                        return Err(
+                            ExtractError::Write { path: format!("{}/{path}", inert_path(self.dest)), cause }.into()
+                        );
                     }
                     _ => cause.to_string(),
                 };

@@ -88,12 +88,12 @@ fn a_hung_disk_does_not_hang_status() {
     let (sender, answers) = std::sync::mpsc::channel();
     for name in [&pool.file, &pool.mnt, &pool.disks[0], &pool.disks[1]].map(Clone::clone) {
         let sender = sender.clone();
-        std::thread::spawn(move || sender.send(json(lrcfs().arg("status").arg(name))));
+        std::thread::spawn(move || sender.send((json(lrcfs().arg("status").arg(&name))["state"].clone(), name)));
     }
     let deadline = Instant::now() + Duration::from_secs(60);
-    let answered = (0..4).filter(|_| answers.recv_timeout(deadline - Instant::now()).is_ok()).count();
+    let answered: Vec<_> = (0..4).filter_map(|_| answers.recv_timeout(deadline - Instant::now()).ok()).collect();
     kill_process(daemon, Signal::CONT).unwrap();
-    assert_eq!(answered, 4);
+    assert_eq!(answered.len(), 4, "{answered:?}");
 }
 
 #[test]
@@ -108,8 +108,23 @@ fn with_too_many_disks_gone_status_says_so_and_nothing_is_lost() {
         r#"
         exits 4 lrcfs status pool.toml; says 'lrcfs extract'
         mkdir new; exits 1 lrcfs replace pool.toml disk0 new; says disk4; [ -z "$(ls new)" ]
+        for verb in repair scrub; do exits 4 lrcfs $verb pool.toml; says files/big; done
         for n in 0 1 2 3 4; do mv away$n disk$n; done
         lrcfs scrub pool.toml
+        "#,
+    );
+}
+
+#[test]
+fn a_pool_without_a_catalog_has_unreadable_data() {
+    script(
+        &small_pool(),
+        r#"
+        rm -f disk?/catalog
+        for command in 'status pool.toml' 'repair pool.toml' 'scrub pool.toml' 'extract pool.toml out'; do
+            exits 4 lrcfs $command; says catalog
+            exits 4 lrcfs $command --json; says '"state":"failed"'
+        done
         "#,
     );
 }

@@ -80,7 +80,7 @@ fn a_pool_beyond_repair_gives_what_it_has_and_the_rest_when_disks_return() {
     let group: Vec<usize> = (0..10).filter(|&index| disks[index]["group"] == 0).collect();
     pool.lose(&group);
     let report = json(pool.command("extract").arg(pool.root.join("out")));
-    assert!(report["lost_files"].as_array().unwrap().contains(&r"/tree/big\x1b[2J".into()), "{report}");
+    assert!(report["lost_files"].as_array().unwrap().contains(&r"tree/big\x1b[2J".into()), "{report}");
 
     let read = |path: &str| std::fs::read(pool.root.join(path)).unwrap();
     let (whole, partial) = (read("tree/big\x1b[2J"), read("out/tree/big\x1b[2J.partial"));
@@ -91,12 +91,19 @@ fn a_pool_beyond_repair_gives_what_it_has_and_the_rest_when_disks_return() {
         &pool,
         r#"
         [ -e out/tree/empty ]; [ ! -e out/tree/$'big\e[2J' ]
-        exits 4 lrcfs extract pool.toml other; says '/tree/big\x1b[2J'
+        exits 4 lrcfs extract pool.toml other; says '  tree/big\x1b[2J'
         set -- away*; mv "$1" "disk${1#away}"
         exits 3 lrcfs extract pool.toml out
         diff -r -x '*.partial' tree out/tree
         "#,
     );
+}
+
+#[test]
+fn files_can_be_rescued_into_another_pool() {
+    let (pool, other) = (holding(small_pool(), "fill ."), small_pool());
+    let (_mounted, rescue) = (pool.mount("ro"), other.mount(""));
+    script(&pool, &format!("lrcfs extract mnt '{0}/out'; diff -r tree '{0}/out/tree'", rescue.display()));
 }
 
 #[test]

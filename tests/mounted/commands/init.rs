@@ -88,9 +88,10 @@ fn wrong_usage_and_wrong_names_are_told_apart() {
         exits 1 lrcfs status absent.toml; says 'does not exist'
         exits 1 lrcfs status mnt; says 'no lrcfs label'
         exits 1 lrcfs status $'\e[2J\n\xff'; says '\x1b[2J\n\xff'
-        for verb in replace offline online remove resolve; do
+        for verb in replace offline online remove; do
             exits 1 lrcfs $verb pool.toml mnt; says 'not a disk of this pool'
         done
+        exits 1 lrcfs resolve pool.toml disk1; says 'not written apart'
         exits 1 lrcfs add pool.toml disk1; says 'already'
         exits 1 lrcfs remove pool.toml disk1
         exits 1 lrcfs recode pool.toml -k 12; exits 1 lrcfs recode pool.toml -d 1
