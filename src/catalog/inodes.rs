@@ -13,6 +13,8 @@ pub type Ino = u64;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Time {
     pub secs: i64,
+    /// Of one width, so that where rows fall in the catalog does not depend on the clock, and a simulation repeats.
+    #[serde(with = "postcard::fixint::le")]
     pub nanos: u32,
 }
 
