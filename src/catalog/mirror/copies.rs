@@ -19,6 +19,8 @@ pub enum Stage {
     Joining {
         run: u64,
     },
+    /// Has every page, and counts from the next checkpoint.
+    Joined,
     Whole,
 }
 

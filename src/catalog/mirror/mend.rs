@@ -86,7 +86,12 @@ impl Mirror {
         let all = self.copies.all();
         let next =
             all.iter().filter_map(|copy| if let Stage::Joining { run } = copy.stage { Some(run) } else { None }).min();
-        let Some(run) = next.filter(|run| *run < self.runs()) else { return Ok(None) };
+        let Some(run) = next.filter(|run| *run < self.runs()) else {
+            // They take every write, so they stay complete however far the next commit makes the file grow.
+            let mut list = self.copies.list.write();
+            list.iter_mut().filter(|copy| copy.stage != Stage::Whole).for_each(|copy| copy.stage = Stage::Joined);
+            return Ok(None);
+        };
         let joining: Vec<_> = all.into_iter().filter(|copy| copy.stage == Stage::Joining { run }).collect();
         let mended = self.mend_run(run, &joining)?;
         for copy in self.copies.list.write().iter_mut().filter(|copy| copy.stage == Stage::Joining { run }) {
@@ -97,8 +102,7 @@ impl Mirror {
 
     /// Counts the copies that have joined, and returns whether there were any. The journal must be empty.
     pub(in crate::catalog) fn admit_joined(&self) -> Result<bool> {
-        let runs = self.runs();
-        let is_ready = |copy: &Copy| matches!(copy.stage, Stage::Joining { run } if run >= runs);
+        let is_ready = |copy: &Copy| copy.stage == Stage::Joined;
         let ready: Vec<_> = self.copies.all().into_iter().filter(is_ready).collect();
         if ready.is_empty() {
             return Ok(false);
