@@ -133,6 +133,8 @@ impl Work<'_> {
     fn reclaim(&mut self, percent: u64) -> Result<()> {
         self.fs.reclaim_orphans(|| self.go_on())?;
         self.fs.sweep_history(|| self.go_on())?;
+        // Those two stop without a word, and must not be taken for done.
+        self.check()?;
         self.compact(percent)
     }
 
