@@ -1,0 +1,43 @@
+//! Each case is a bug that the simulator found, cut down to what it takes.
+
+use anyhow::{Result, ensure};
+use lrcfs::fs::{ROOT, XattrMode};
+
+use crate::machine::Fault;
+use crate::model::{Change, Data};
+use crate::scripted::{lean, populate};
+use crate::world::{Command, Setup, World, simulate};
+
+fn case(setup: Setup, workload: impl FnOnce(&mut World) -> Result<()>) {
+    simulate(1, setup, workload).unwrap_or_else(|error| panic!("{error:?}"));
+}
+
+#[test]
+fn a_copy_joins_even_if_the_catalog_grows_in_the_checkpoint_that_admits_it() {
+    case(lean(), |world| {
+        let runs = world.fs().mirror().runs();
+        for seed in 0..25 {
+            let (name, value) = (format!("user.{seed}").into(), Data { seed, len: 60_000 });
+            world.change(Change::SetXattr { ino: ROOT, name, value, mode: XattrMode::Any })?;
+        }
+        world.strike(0, Fault::Vanished, 0);
+        world.tick()?;
+        world.run(Command::Tidy)?;
+        ensure!(world.fs().mirror().runs() > runs, "the catalog did not grow");
+        ensure!(world.holders().len() == 3, "the copy did not join");
+        Ok(())
+    });
+}
+
+#[test]
+fn upkeep_that_dismisses_a_disk_still_reclaims_orphans() {
+    case(Setup { surplus: 1, ..lean() }, |world| {
+        populate(world)?;
+        world.change(Change::CreateUnnamed)?;
+        let pool = world.fs().pool().clone();
+        pool.record(|roster| roster.members[0].role = lrcfs::pool::Role::Leaving { successor: None })?;
+        world.sync()?;
+        world.crash_now()?;
+        world.mend()
+    });
+}
