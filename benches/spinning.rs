@@ -21,6 +21,9 @@ const BYTES_PER_S: f64 = 150e6;
 const TOTAL_BYTES: u64 = 2 << 30;
 const REQUEST_BYTES: usize = 1 << 20;
 
+/// Reads or writes at an offset of an inode.
+type Request<'a> = &'a (dyn Fn(u64, u64, &mut [u8]) -> lrcfs::fs::Result<usize> + Sync);
+
 struct Spinning(Arc<DirHost>);
 
 impl Host for Spinning {
@@ -130,26 +133,25 @@ fn run(code: &Code, streams: u64) -> Result<()> {
     let files = (0..streams)
         .map(|number| Ok(fs.create(ROOT, number.to_string().as_bytes(), &new)?.ino))
         .collect::<Result<Vec<_>>>()?;
-    let stream =
-        |what: &str, files: &[u64], request: &(dyn Fn(u64, u64, &mut [u8]) -> lrcfs::fs::Result<usize> + Sync)| {
-            let (start, bytes) = (Instant::now(), TOTAL_BYTES / streams);
-            let one = |ino: u64| {
-                let mut buffer = vec![7; REQUEST_BYTES];
-                (0..bytes)
-                    .step_by(REQUEST_BYTES)
-                    .for_each(|offset| assert_eq!(request(ino, offset, &mut buffer).ok(), Some(REQUEST_BYTES)));
-                fs.finish_writing(ino);
-            };
-            std::thread::scope(|scope| files.iter().for_each(|&ino| drop(scope.spawn(move || one(ino)))));
-            fs.sync()?;
-            let rate = (bytes * files.len() as u64) as f64 / start.elapsed().as_secs_f64();
-            println!(
-                "  {what:<16}{:>5.0} MB/s, {:.0}% of k disks",
-                rate / 1e6,
-                100.0 * rate / (code.k() as f64 * BYTES_PER_S)
-            );
-            anyhow::Ok(())
+    let stream = |what: &str, files: &[u64], request: Request| {
+        let (start, bytes) = (Instant::now(), TOTAL_BYTES / streams);
+        let one = |ino: u64| {
+            let mut buffer = vec![7; REQUEST_BYTES];
+            (0..bytes)
+                .step_by(REQUEST_BYTES)
+                .for_each(|offset| assert_eq!(request(ino, offset, &mut buffer).ok(), Some(REQUEST_BYTES)));
+            fs.finish_writing(ino);
         };
+        std::thread::scope(|scope| files.iter().for_each(|&ino| drop(scope.spawn(move || one(ino)))));
+        fs.sync()?;
+        let rate = (bytes * files.len() as u64) as f64 / start.elapsed().as_secs_f64();
+        println!(
+            "  {what:<16}{:>5.0} MB/s, {:.0}% of k disks",
+            rate / 1e6,
+            100.0 * rate / (code.k() as f64 * BYTES_PER_S)
+        );
+        anyhow::Ok(())
+    };
     stream("write", &files, &|ino, offset, buffer| fs.write(ino, offset, buffer, false, Wait::Yes))?;
     fs.seal_all()?;
     let read = |ino, offset, buffer: &mut [u8]| fs.read(ino, offset, buffer, Wait::Yes);

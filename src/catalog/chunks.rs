@@ -146,9 +146,12 @@ impl Rows {
         let mut taken = vec![];
         let chunks = self.whole_chunks(range.clone())?.collect::<Result<Vec<_>>>()?;
         for chunk in chunks {
-            self.remove(&key(chunk.address));
-            if chunk.has_moved() {
-                self.remove(&moved_key(chunk.segment, chunk.offset));
+            // Otherwise its rows stay, for the part before the range.
+            if chunk.address >= range.start {
+                self.remove(&key(chunk.address));
+                if chunk.has_moved() {
+                    self.remove(&moved_key(chunk.segment, chunk.offset));
+                }
             }
             [0..range.start, range.end..Address::MAX]
                 .iter()

@@ -5,30 +5,78 @@ use std::ops::{Deref, DerefMut};
 use parking_lot::Mutex;
 
 use super::SECTOR_BYTES;
+use super::huge::{HALF_BYTES, HalfPage};
 
 const SMALLEST_RECYCLED_BYTES: usize = 64 << 10;
 const MOST_SPARE_BYTES: usize = 64 << 20;
 
+enum Memory {
+    /// With a sector to spare, for alignment.
+    Heap(Vec<u8>),
+    Huge(HalfPage),
+}
+
+impl Memory {
+    fn new(size: usize) -> Self {
+        if size == HALF_BYTES
+            && let Some([first, second]) = HalfPage::pair()
+        {
+            SPARES.lock().put(Self::Huge(second));
+            return Self::Huge(first);
+        }
+        Self::Heap(vec![0; size + SECTOR_BYTES])
+    }
+
+    fn size(&self) -> usize {
+        match self {
+            Self::Heap(bytes) => bytes.len().saturating_sub(SECTOR_BYTES),
+            Self::Huge(_) => HALF_BYTES,
+        }
+    }
+}
+
 struct Spares {
-    buffers: Vec<Vec<u8>>,
+    memories: Vec<Memory>,
     bytes: usize,
 }
 
-static SPARES: Mutex<Spares> = Mutex::new(Spares { buffers: Vec::new(), bytes: 0 });
+static SPARES: Mutex<Spares> = Mutex::new(Spares::NONE);
+
+impl Spares {
+    const NONE: Self = Self { memories: Vec::new(), bytes: 0 };
+
+    fn take(&mut self, size: usize) -> Option<Memory> {
+        // The newest is the likeliest to be in a CPU cache.
+        let at = self.memories.iter().rposition(|memory| memory.size() == size)?;
+        self.bytes -= size;
+        Some(self.memories.remove(at))
+    }
+
+    fn put(&mut self, memory: Memory) {
+        self.bytes += memory.size();
+        self.memories.push(memory);
+        while self.bytes > MOST_SPARE_BYTES {
+            self.bytes -= self.memories.remove(0).size();
+        }
+    }
+}
+
+/// Gives recycled buffers back to the system.
+pub fn release_spare_buffers() {
+    *SPARES.lock() = Spares::NONE;
+}
 
 pub struct Buffer {
-    memory: Vec<u8>,
-    start: usize,
+    memory: Memory,
     len: usize,
 }
 
 impl Buffer {
     /// A buffer that may still hold what its last user left in it.
     pub fn new(len: usize) -> Self {
-        let size = len.next_power_of_two() + SECTOR_BYTES;
-        let memory = take_spare(size).unwrap_or_else(|| vec![0; size]);
-        let start = memory.as_ptr().align_offset(SECTOR_BYTES);
-        Self { memory, start, len }
+        let size = len.next_power_of_two();
+        let spare = (size >= SMALLEST_RECYCLED_BYTES).then(|| SPARES.lock().take(size)).flatten();
+        Self { memory: spare.unwrap_or_else(|| Memory::new(size)), len }
     }
 
     pub fn zeroed(len: usize) -> Self {
@@ -36,39 +84,12 @@ impl Buffer {
         buffer.fill(0);
         buffer
     }
-
-    pub fn truncate(&mut self, len: usize) {
-        self.len = self.len.min(len);
-    }
-}
-
-fn take_spare(size: usize) -> Option<Vec<u8>> {
-    if size < SMALLEST_RECYCLED_BYTES {
-        return None;
-    }
-    let mut spares = SPARES.lock();
-    // The newest is the likeliest to be in a CPU cache.
-    let at = spares.buffers.iter().rposition(|memory| memory.len() == size)?;
-    spares.bytes -= size;
-    Some(spares.buffers.remove(at))
-}
-
-/// Gives recycled buffers back to the system.
-pub fn release_spare_buffers() {
-    *SPARES.lock() = Spares { buffers: Vec::new(), bytes: 0 };
 }
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        let size = self.memory.len();
-        if size < SMALLEST_RECYCLED_BYTES {
-            return;
-        }
-        let mut spares = SPARES.lock();
-        spares.bytes += size;
-        spares.buffers.push(std::mem::take(&mut self.memory));
-        while spares.bytes > MOST_SPARE_BYTES {
-            spares.bytes -= spares.buffers.remove(0).len();
+        if self.memory.size() >= SMALLEST_RECYCLED_BYTES {
+            SPARES.lock().put(std::mem::replace(&mut self.memory, Memory::Heap(vec![])));
         }
     }
 }
@@ -77,12 +98,37 @@ impl Deref for Buffer {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.memory[self.start..self.start + self.len]
+        match &self.memory {
+            Memory::Heap(bytes) => &bytes[bytes.as_ptr().align_offset(SECTOR_BYTES)..][..self.len],
+            Memory::Huge(half) => &half[..self.len],
+        }
     }
 }
 
 impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.memory[self.start..self.start + self.len]
+        match &mut self.memory {
+            Memory::Heap(bytes) => {
+                let start = bytes.as_ptr().align_offset(SECTOR_BYTES);
+                &mut bytes[start..][..self.len]
+            }
+            Memory::Huge(half) => &mut half[..self.len],
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn buffers_are_aligned_and_apart() {
+        let lengths = [1, 4096, 100_000, HALF_BYTES - 4096, HALF_BYTES, HALF_BYTES, HALF_BYTES, HALF_BYTES + 1];
+        let mut buffers = lengths.map(Buffer::new);
+        (0..).zip(&mut buffers).for_each(|(mark, buffer)| buffer.fill(mark));
+        for ((mark, buffer), len) in (0..).zip(&buffers).zip(lengths) {
+            assert_eq!((buffer.len(), buffer.as_ptr().addr() % SECTOR_BYTES), (len, 0));
+            assert!(buffer.iter().all(|byte| *byte == mark));
+        }
     }
 }

@@ -232,7 +232,7 @@ impl Disk for Directory {
                 Ok(bytes @ 1..) => done += bytes,
                 Err(Errno::AGAIN) if polls && start.elapsed() < POLL_FOR => {
                     waited = true;
-                    std::thread::yield_now();
+                    std::hint::spin_loop();
                 }
                 _ => {
                     self.vain_polls.fetch_add(1, Relaxed);

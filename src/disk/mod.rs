@@ -7,6 +7,7 @@ mod buffer;
 mod descriptors;
 mod directory;
 mod health;
+mod huge;
 mod link;
 
 use std::io;

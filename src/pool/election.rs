@@ -82,7 +82,7 @@ mod tests {
     use super::*;
     use crate::code::{Code, Construction, Params};
     use crate::pool::roster::Epoch;
-    use crate::pool::{CodeSpec, DiskId, Member, Role};
+    use crate::pool::{DiskId, Member, Role};
 
     /// The roster after `roster` is proposed to `live` and, if `confirm`, confirmed.
     fn advance(roster: &Roster, nonce: u64, live: &[u32], confirm: bool) -> Roster {
