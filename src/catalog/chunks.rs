@@ -115,8 +115,9 @@ impl Rows {
             let chunk = chunk.filter(|chunk| (chunk.segment, chunk.offset) == (segment, offset));
             chunks.push(chunk.ok_or_else(|| CatalogError::inconsistent("a moved chunk"))?);
         }
-        let cut =
-            |chunk: &Chunk| chunk.within(&(chunk.address + u64::from(from.saturating_sub(chunk.offset))..Address::MAX));
+        let cut = |chunk: &Chunk| {
+            chunk.within(&(chunk.address.saturating_add(from.saturating_sub(chunk.offset).into())..Address::MAX))
+        };
         let mut chunks: Vec<_> = chunks.iter().filter_map(cut).collect();
         chunks.sort_unstable_by_key(|chunk| chunk.offset);
         chunks.truncate(most);

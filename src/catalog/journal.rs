@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::Result;
 use super::mirror::{Mirror, read_padded};
-use crate::disk::{Buffer, Caching};
+use crate::disk::{Buffer, Caching, Link};
 use crate::pool::names::JOURNAL_FILE;
 use crate::pool::{check_path, frame};
 
@@ -59,22 +59,26 @@ impl Journal {
     /// The changes of all entries, each taken from whichever copy has it intact. One that is on some copies only was
     /// never acknowledged, and is as good as the others: its shards were durable before it was written.
     pub fn read(mirror: &Mirror, name: u64) -> Result<Vec<u8>> {
-        let tickets: Vec<_> =
-            mirror.links().iter().map(|link| read_padded(link, JOURNAL_FILE, 0, JOURNAL_BYTES)).collect();
-        let (files, errors): (Vec<_>, Vec<_>) =
-            tickets.into_iter().map(|ticket| ticket.wait()).partition(|file| file.is_ok());
-        if let (true, Some(Err(error))) = (files.is_empty(), errors.first())
+        let links = mirror.links();
+        let tickets: Vec<_> = links.iter().map(|link| read_padded(link, JOURNAL_FILE, 0, JOURNAL_BYTES)).collect();
+        let files: Vec<_> = tickets.into_iter().map(|ticket| ticket.wait()).collect();
+        if let (true, Some(Err(error))) = (files.iter().all(|file| file.is_err()), files.first())
             && error.kind() != std::io::ErrorKind::NotFound
         {
             return Err(super::CatalogError::Unreadable(format!("its journal: {error}")));
         }
         let (mut journal, mut changes) = (Self { name, ..Self::default() }, vec![]);
+        let mut lacking: Vec<&Arc<Link>> = vec![];
         loop {
             let heading = journal.heading();
             let entry = |file: &'_ Vec<u8>| {
                 Some(frame::open_bytes(MAGIC, file.get(journal.end..)?).ok()?.strip_prefix(&heading[..])?.to_vec())
             };
-            let Some(entry) = files.iter().flatten().find_map(entry) else { return Ok(changes) };
+            let found: Vec<_> = files.iter().map(|file| file.as_ref().ok().map(entry)).collect();
+            let Some(entry) = found.iter().flatten().flatten().next() else { return Ok(changes) };
+            // Only the last entry can have been cut short. Any other was on every copy.
+            lacking.drain(..).for_each(|link| link.health().count_checksum_errors(1));
+            lacking.extend(links.iter().zip(&found).filter(|(_, found)| **found == Some(None)).map(|(link, _)| link));
             journal.end += frame::sealed_bytes(heading.len() + entry.len());
             changes.extend(entry);
         }

@@ -70,6 +70,22 @@ impl Deref for Key {
     }
 }
 
+/// Refuses a key that is too long or too short for its kind. A scan that resumed from it might never end.
+pub fn check(key: &[u8]) -> Result<()> {
+    let fits = |key: &[u8]| {
+        let is = |tags: &[Tag]| tags.iter().any(|tag| key.first() == Some(&(*tag as u8)));
+        match key.len().saturating_sub(1) {
+            _ if is(&[Tag::Name, Tag::Xattr]) => key.len() > 9 && key.ends_with(&[0]),
+            4 => is(&[Tag::Live, Tag::Held, Tag::Segment, Tag::Snapshot]),
+            8 => is(&[Tag::Chunk, Tag::Inode, Tag::Code, Tag::Orphan, Tag::Moved, Tag::Tail]),
+            16 => is(&[Tag::Listing, Tag::Extent]),
+            _ => false,
+        }
+    };
+    let live_key = key.strip_prefix(&[Tag::History as u8]).and_then(|old| Some(old.split_last_chunk::<4>()?.0));
+    if fits(live_key.unwrap_or(key)) { Ok(()) } else { Err(CatalogError::inconsistent("a key")) }
+}
+
 pub fn last_u64(key: &[u8]) -> Result<u64> {
     key.last_chunk().map(|bytes| u64::from_be_bytes(*bytes)).ok_or_else(|| CatalogError::inconsistent("a key"))
 }

@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::journal::{Change, JOURNAL_BYTES, encode_change};
-use super::keys::{Key, Tag};
+use super::keys::{self, Key, Tag};
 use super::{CatalogError, Generation, Ino, Result, redb_error};
 use crate::pool::frame;
 
@@ -145,7 +145,8 @@ impl Rows {
             row.map(|(key, value)| (key.value().to_vec(), Some(value.value().to_vec()))).map_err(redb_error)
         });
         let merged = merge(layer(&self.fresh), merge(layer(&self.cut), stored, reverse), reverse);
-        Ok(merged.filter_map(|row| row.map(|(key, value)| Some((key, value?))).transpose()))
+        let present = merged.filter_map(|row| row.map(|(key, value)| Some((key, value?))).transpose());
+        Ok(present.map(|row| row.and_then(|row: Row| keys::check(&row.0).map(|()| row))))
     }
 
     /// The rows whose keys start with `prefix`.
@@ -176,6 +177,11 @@ impl Rows {
     /// Memory taken by changes since the last cut.
     pub fn fresh_bytes(&self) -> usize {
         self.fresh_bytes
+    }
+
+    /// Memory taken by changes from the last checkpoint to the last cut.
+    pub fn cut_bytes(&self) -> usize {
+        self.cut_bytes
     }
 
     /// Ends a commit's share of the changes, and adds it to `entry`. That becomes none if it is too much for the journal.

@@ -10,20 +10,32 @@ use crate::code::Code;
 use crate::pool::{CodeSpec, DiskId};
 use crate::store::SegmentRecord;
 
+const MOST_HELD_BYTES: u64 = 1 << 54;
+
 fn key(tag: Tag, number: u32) -> Key {
     Key::new(tag).u32(number)
 }
 
+fn record_of(number: u32, value: &[u8]) -> Result<SegmentRecord> {
+    let record: SegmentRecord = decode(value)?;
+    if record.id.number == number { Ok(record) } else { Err(CatalogError::inconsistent("a segment's number")) }
+}
+
+/// Small enough that sums over all disks or segments cannot overflow.
+fn count_of(value: &[u8], most: u64) -> Result<u64> {
+    Some(decode(value)?).filter(|count| *count <= most).ok_or_else(|| CatalogError::inconsistent("a count of bytes"))
+}
+
 impl Rows {
     pub fn segment(&self, number: u32) -> Result<Option<SegmentRecord>> {
-        self.get(&key(Tag::Segment, number))
+        self.with_value(&key(Tag::Segment, number), |value| record_of(number, value))
     }
 
     /// The first `most` segments with these numbers.
     pub fn segments(&self, numbers: RangeInclusive<u32>, most: usize) -> Result<Vec<SegmentRecord>> {
         let rows =
             self.scan(&key(Tag::Segment, *numbers.start()), &key(Tag::Segment, *numbers.end()).after(), false)?;
-        rows.take(most).map(|row| decode(&row?.1)).collect()
+        rows.take(most).map(|row| row.and_then(|(key, value)| record_of(last_u32(&key)?, &value))).collect()
     }
 
     pub fn put_segment(&mut self, record: &SegmentRecord, code: &Code) -> Result<()> {
@@ -82,13 +94,13 @@ impl Rows {
 
     /// The bytes of a segment that are in chunks.
     pub fn live_bytes(&self, segment: u32) -> Result<u64> {
-        Ok(self.get(&key(Tag::Live, segment))?.unwrap_or(0))
+        Ok(self.with_value(&key(Tag::Live, segment), |value| count_of(value, u32::MAX.into()))?.unwrap_or(0))
     }
 
     /// Bytes of shards, by disk.
     pub fn held(&self) -> Result<BTreeMap<DiskId, u64>> {
         self.scan_prefix(&Key::new(Tag::Held))?
-            .map(|row| row.and_then(|(key, value)| Ok((DiskId(last_u32(&key)?), decode(&value)?))))
+            .map(|row| row.and_then(|(key, value)| Ok((DiskId(last_u32(&key)?), count_of(&value, MOST_HELD_BYTES)?))))
             .collect()
     }
 

@@ -19,9 +19,6 @@ use super::descriptors::{self, Descriptors, OpenFile};
 use super::health::is_out_of_descriptors;
 use super::{Caching, Disk, Entry, Host, RESERVE_FILE, Space};
 
-/// Given up when something else fills the disk, so that a commit, and with it a delete, still fits.
-const RESERVE_BYTES: u64 = 4 << 20;
-
 /// How long [`Disk::try_read_at`] polls: enough for flash, and nothing beside a seek.
 const POLL_FOR: Duration = Duration::from_micros(300);
 
@@ -160,12 +157,13 @@ impl Directory {
         }
     }
 
-    fn restore_reserve(&self) -> io::Result<()> {
-        if sys::statat(&self.root, RESERVE_FILE, AtFlags::empty()).err() == Some(Errno::NOENT)
-            && self.space()?.free_bytes > 4 * RESERVE_BYTES
-        {
+    fn restore_reserve(&self, bytes: u64) -> io::Result<()> {
+        let held = sys::statat(&self.root, RESERVE_FILE, AtFlags::empty()).map_or(0, |stat| stat.st_size as u64);
+        if held > bytes {
+            self.open(RESERVE_FILE, OFlags::WRONLY)?.set_len(bytes)?;
+        } else if held < bytes && self.space()?.free_bytes > 4 * bytes {
             self.create(RESERVE_FILE)?;
-            sys::fallocate(self.open(RESERVE_FILE, OFlags::WRONLY)?, FallocateFlags::empty(), 0, RESERVE_BYTES)?;
+            sys::fallocate(self.open(RESERVE_FILE, OFlags::WRONLY)?, FallocateFlags::empty(), 0, bytes)?;
         }
         Ok(())
     }
@@ -345,9 +343,9 @@ impl Disk for Directory {
         }
     }
 
-    fn maintain(&self, writable: bool) {
+    fn maintain(&self, reserve_bytes: Option<u64>) {
         self.files.close_idle();
-        if writable && let Err(error) = self.restore_reserve() {
+        if let Some(Err(error)) = reserve_bytes.map(|bytes| self.restore_reserve(bytes)) {
             log::debug!("no reserve on {}: {error}", crate::text::inert_path(&self.path));
         }
     }

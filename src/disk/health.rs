@@ -31,8 +31,13 @@ pub enum Fault {
 
 /// Whether an error speaks against the disk, rather than against one file on it or against this process.
 pub(super) fn blames_disk(error: &io::Error) -> bool {
-    use io::ErrorKind::{NotFound, OutOfMemory, QuotaExceeded, StorageFull};
-    !matches!(error.kind(), NotFound | OutOfMemory | QuotaExceeded | StorageFull) && !is_out_of_descriptors(error)
+    use io::ErrorKind::{NotFound, QuotaExceeded, StorageFull};
+    !matches!(error.kind(), NotFound | QuotaExceeded | StorageFull) && !is_shortage(error)
+}
+
+/// Whether this process ran short of descriptors or memory, which says nothing of a disk or a file.
+pub fn is_shortage(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::OutOfMemory || is_out_of_descriptors(error)
 }
 
 pub(super) fn is_out_of_descriptors(error: &io::Error) -> bool {

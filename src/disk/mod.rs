@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 pub use buffer::{Buffer, release_spare_buffers};
 pub use directory::DirHost;
-pub use health::{Fault, Health};
+pub use health::{Fault, Health, is_shortage};
 pub use link::{Io, Lane, Link, PATIENCE, Ticket};
 
 /// The unit in which a write may tear, and to which direct I/O is aligned.
@@ -24,6 +24,11 @@ pub const SECTOR_BYTES: usize = 4096;
 
 /// The file that [`Disk::maintain`] keeps as a reserve of space.
 pub const RESERVE_FILE: &str = "reserve";
+
+/// The reserve is given up when something else fills the disk, so that a commit, and with it a delete, still fits.
+pub fn reserve_bytes(holds_catalog: bool) -> u64 {
+    if holds_catalog { 4 << 20 } else { 256 << 10 }
+}
 
 /// Whether I/O goes through the backing file system's cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -73,8 +78,8 @@ pub trait Disk: Send + Sync {
     fn check_path(&self, witnesses: &[&str]) -> io::Result<()>;
     /// Locks the disk against other processes until it is dropped. False if one holds it.
     fn lock(&self, exclusive: bool) -> io::Result<bool>;
-    /// Called about once a second, to close idle files and, if `writable`, to restore the reserve.
-    fn maintain(&self, _writable: bool) {}
+    /// Called about once a second, to close idle files and, unless the disk is only read, to restore the reserve.
+    fn maintain(&self, _reserve_bytes: Option<u64>) {}
 }
 
 /// Where disks and randomness come from: the machine, or a simulation of one.

@@ -142,7 +142,9 @@ impl Fs {
     fn try_commit(&self, committer: &mut Committer, checkpoint: bool) -> Result<()> {
         self.pool.check_writable()?;
         self.reopen_catalog(committer)?;
-        let mut entry = (!checkpoint).then(Vec::new);
+        // A checkpoint has to find room for all that the journal holds.
+        let is_due = self.state.lock().rows.cut_bytes() / 3 > self.schedule.most_fresh_bytes.load(SeqCst);
+        let mut entry = (!checkpoint && !is_due).then(Vec::new);
         let (cut, sealed) = self.flush_shards(committer, &mut entry)?;
 
         let is_journaled = match entry {
@@ -154,6 +156,7 @@ impl Fs {
             let changes = self.state.lock().rows.cut_changes();
             let table = committer.database.checkpoint(&changes)?;
             self.state.lock().rows.checkpointed(table);
+            self.review_space();
         }
         self.pool.record_changes()?;
 

@@ -55,7 +55,7 @@ impl State {
 
     /// Gives `ino` a name that `parent` does not have yet.
     pub fn add_name(&mut self, dir: Ino, parent: &mut Inode, name: &[u8], ino: Ino) -> Result<()> {
-        parent.last_offset = parent.last_offset.max(DOTS) + 1;
+        parent.last_offset = parent.last_offset.max(DOTS).checked_add(1).ok_or(FsError::Posix(libc::EOVERFLOW))?;
         Ok(self.rows.put_name(dir, name, Name { ino, offset: parent.last_offset })?)
     }
 
@@ -74,10 +74,10 @@ impl State {
     fn new_inode(&mut self, dir: Ino, parent: &Inode, new: &NewNode) -> Result<(Ino, Inode)> {
         use libc::{S_IFBLK, S_IFCHR, S_IFDIR, S_IFIFO, S_IFLNK, S_IFREG, S_IFSOCK};
         self.require_catalog_room()?;
-        let (ino, now) = (self.rows.counters.last_ino + 1, Time::now());
+        let (ino, now) = (self.rows.counters.last_ino.saturating_add(1), Time::now());
         require(ino >> INO_BITS == 0, libc::ENOSPC)?;
         self.rows.counters.last_ino = ino;
-        self.rows.counters.inodes += 1;
+        self.rows.counters.inodes = self.rows.counters.inodes.saturating_add(1);
         let mode = new.mode & (libc::S_IFMT | 0o7777);
         let mut inode = Inode {
             mode,

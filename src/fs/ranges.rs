@@ -25,7 +25,7 @@ impl State {
         for extent in extents.iter().filter_map(|extent| extent.within(&(start..start + len))) {
             self.rows.add_references(extent.addresses(), 1)?;
             self.rows.insert_extent(to, Extent { offset: to_offset + (extent.offset - start), ..extent })?;
-            inode.data_bytes += u64::from(extent.len);
+            inode.data_bytes = inode.data_bytes.saturating_add(extent.len.into());
         }
         inode.size = inode.size.max(to_offset + len);
         self.save_modified(to, inode, false)?;

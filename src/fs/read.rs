@@ -8,6 +8,7 @@ use super::error::require;
 use super::orphans::STEP_EXTENTS;
 use super::state::State;
 use super::{Fs, FsError, Ino, Result, Seek, Wait};
+use crate::catalog::CatalogError;
 use crate::store::{Segment, StoreError};
 
 /// How far ahead of a stream we look for the segment that it will need next.
@@ -40,6 +41,11 @@ impl State {
                     range: start..start + u64::from(chunk.len),
                 });
             }
+        }
+        let overlap = |pair: &[Piece]| pair[1].offset < pair[0].offset + (pair[0].range.end - pair[0].range.start);
+        let passes_end = |last: &Piece| last.offset + (last.range.end - last.range.start) > reached;
+        if pieces.windows(2).any(overlap) || pieces.last().is_some_and(passes_end) {
+            return Err(CatalogError::inconsistent(format_args!("the data of inode {ino}")).into());
         }
         Ok((pieces, reached, inode.size))
     }

@@ -9,6 +9,12 @@ use crate::store::{Room, Rooms};
 /// About what an inode and its name take of a catalog copy.
 const BYTES_PER_INODE: u64 = 512;
 const MOST_FRESH_BYTES: u64 = 16 << 20;
+const LEAST_FRESH_BYTES: u64 = 32 << 10;
+
+/// What new rows may take of a disk: not the room that compaction needs for one segment.
+fn spare_bytes(rooms: &Rooms, room: &Room) -> u64 {
+    room.free_bytes.saturating_sub(room.catalog_reserve() * 3 / 4 + rooms.shard_bytes)
+}
 
 /// Whoever can turn dead bytes into free space.
 pub trait Reclaim: Send + Sync {
@@ -45,10 +51,24 @@ impl Fs {
 
     /// Keeps what one commit can add to the catalog within the space that is held back for it.
     pub(super) fn review_space(&self) {
-        let room = self.catalog_room(&self.store.rooms());
-        let reserve = room.as_ref().map_or(MOST_FRESH_BYTES, Room::catalog_reserve);
-        self.schedule.most_fresh_bytes.store((reserve / 2).min(MOST_FRESH_BYTES) as usize, SeqCst);
-        self.state.lock().catalog_full = room.is_some_and(|room| room.free_bytes < reserve / 2);
+        let rooms = self.store.rooms();
+        let Some(room) = self.catalog_room(&rooms) else { return };
+        let (reserve, spare) = (room.catalog_reserve(), spare_bytes(&rooms, &room));
+        let most_fresh = (spare / 8).min(reserve / 2).clamp(LEAST_FRESH_BYTES, MOST_FRESH_BYTES);
+        self.schedule.most_fresh_bytes.store(most_fresh as usize, SeqCst);
+        let mut state = self.state.lock();
+        state.most_inodes = match spare {
+            1.. => u64::MAX,
+            // The catalog's file seldom shrinks, but new inodes can have the pages of deleted ones.
+            0 if room.free_bytes >= reserve / 4 && state.most_inodes > 0 => {
+                if state.most_inodes == u64::MAX {
+                    state.rows.counters.inodes
+                } else {
+                    state.most_inodes
+                }
+            }
+            0 => 0,
+        };
     }
 
     /// Dead bytes count as free: a writer that needs them waits for compaction.
@@ -58,14 +78,14 @@ impl Fs {
         let counters = state.rows.counters;
         let (mut written, mut in_memory) = (counters.segment_bytes, 0);
         for open in state.writers.all() {
-            written +=
-                open.writer.bytes().saturating_sub(open.recorded.as_ref().map_or(0, |record| record.bytes.into()));
+            let recorded = open.recorded.as_ref().map_or(0, |record| record.bytes.into());
+            written = written.saturating_add(open.writer.bytes().saturating_sub(recorded));
             in_memory += open.writer.bytes().saturating_sub(open.writer.segment.layout().bytes);
         }
         drop(state);
-        let free_bytes = rooms.free_bytes().saturating_add(written).saturating_sub(counters.live_bytes + in_memory);
-        let catalog_bytes =
-            self.catalog_room(&rooms).map_or(0, |room| room.free_bytes.saturating_sub(room.catalog_reserve() / 2));
+        let free_bytes =
+            rooms.free_bytes().saturating_add(written).saturating_sub(counters.live_bytes.saturating_add(in_memory));
+        let catalog_bytes = self.catalog_room(&rooms).map_or(0, |room| spare_bytes(&rooms, &room));
         Ok(Usage {
             total_bytes: free_bytes.saturating_add(counters.live_bytes),
             free_bytes,

@@ -23,8 +23,8 @@ pub(super) struct State {
     pub orphans_due: bool,
     /// When the oldest change that no commit has taken was made.
     pub changed_at: Option<Instant>,
-    /// The catalog's disks have too little room for more inodes.
-    pub catalog_full: bool,
+    /// As many as the catalog's disks have room for.
+    pub most_inodes: u64,
     pub closed: bool,
 }
 
@@ -39,7 +39,7 @@ impl State {
             held_orphans: BTreeSet::new(),
             orphans_due: true,
             changed_at: None,
-            catalog_full: false,
+            most_inodes: u64::MAX,
             closed: false,
         }
     }
@@ -100,7 +100,7 @@ impl State {
 
     /// For operations that only add rows.
     pub fn require_catalog_room(&self) -> Result<()> {
-        if self.catalog_full { Err(FsError::NoSpace) } else { Ok(()) }
+        if self.rows.counters.inodes >= self.most_inodes { Err(FsError::NoSpace) } else { Ok(()) }
     }
 }
 

@@ -58,7 +58,7 @@ impl State {
                 cleared = self.punch_step(ino, &mut inode, cleared..extent.end())?;
             }
             self.rows.insert_extent(ino, extent)?;
-            inode.data_bytes += u64::from(len);
+            inode.data_bytes = inode.data_bytes.saturating_add(len.into());
             inode.size = inode.size.max(extent.end());
             done += len as usize;
         }

@@ -11,7 +11,7 @@ use super::names::{TOP_FILES, shard_folder};
 use super::probe::{Labelled, detach};
 use super::{Access, DiskId, Member, Pool, PoolError, Role, Roster, Source};
 use crate::code::Code;
-use crate::disk::{Disk, Host, Lane, Space};
+use crate::disk::{Disk, Host, Lane, Space, reserve_bytes};
 
 const MOST_DISKS: usize = 512;
 
@@ -88,7 +88,7 @@ impl Pool {
             let label = Label { disk: member.id, roster: roster.clone() };
             let written = label.write(&*disk, 0).and_then(|()| label.write(&*disk, 1));
             written.map_err(|error| PoolError::Unusable { path: path.clone(), error })?;
-            disk.maintain(true);
+            disk.maintain(Some(reserve_bytes(false)));
             let space = disk.space().unwrap_or(space);
             labelled.push((path, Labelled { disk, label, weaker: 0, damaged: false, space }));
         }
@@ -179,7 +179,7 @@ fn check_apart(host: &dyn Host, live: &[PathBuf], new: &[PathBuf]) -> Result<(),
 fn vet_one(host: &dyn Host, path: &Path, roster: &Roster) -> Result<Vetted, PoolError> {
     let unusable = |error| PoolError::Unusable { path: path.to_owned(), error };
     let disk = host.open(path).map_err(unusable)?;
-    let is_former = match Label::read(&*disk).map_err(unusable)? {
+    let is_former = match Label::read(&*disk, |label| label.is_at(path), 0).map_err(unusable)? {
         Reading::Label { label, .. } if label.roster.pool == roster.pool => match standing(roster, &label) {
             Standing::Former => true,
             _ => return Err(PoolError::AlreadyMember(path.to_owned())),

@@ -37,6 +37,8 @@ pub enum PoolError {
     Diverged { one: Vec<PathBuf>, other: Vec<PathBuf> },
     #[error("too many disks are gone to write to this pool{}\n  Bring them back, and all will be there. Until then, `lrcfs mount -o ro` or `lrcfs extract` serves what is left.", reasons(.0))]
     TooManyGone(Vec<(PathBuf, String)>),
+    #[error("the labels cannot be written: {0}\n  Free some memory, or raise the limit on open files, and try again.")]
+    Shortage(io::Error),
     #[error("the pool is open read-only\n  Unmount it, or mount it without `ro`, and try again.")]
     ReadOnly,
     #[error("this code needs {needed} directories, and {given} were given\n  Give {} more, or see which codes fit: lrcfs plan --disks {given}", .needed - .given)]

@@ -1,6 +1,7 @@
 //! A disk's label: which member it is, and the roster as it last heard it. Each disk holds it in two files.
 
 use std::io::{self, ErrorKind};
+use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
@@ -58,7 +59,14 @@ impl Label {
         disk.sync_folder("")
     }
 
-    pub(super) fn read(disk: &dyn Disk) -> io::Result<Reading> {
+    /// Whether it says that its disk was last found at `path`.
+    pub(super) fn is_at(&self, path: &Path) -> bool {
+        self.roster.member(self.disk).is_some_and(|member| member.path() == path)
+    }
+
+    /// If the two files name different disks, `is_expected` says which is this one's. A file from before epoch `floor`
+    /// counts as damaged, if the other is newer.
+    pub(super) fn read(disk: &dyn Disk, is_expected: impl Fn(&Self) -> bool, floor: u64) -> io::Result<Reading> {
         let files = LABEL_FILES.map(|name| read_file(disk, name).map(|bytes| Self::from_bytes(&bytes)));
         for file in &files {
             if let Ok(Err(FrameError::Newer { version, features })) = *file {
@@ -66,9 +74,16 @@ impl Label {
             }
         }
         let found = |label: Self, weaker, damaged| Ok(Reading::Label { label: Box::new(label), weaker, damaged });
+        let is_foreign = |one: &Self, other: &Self| {
+            (one.roster.pool, one.disk) != (other.roster.pool, other.disk) && !is_expected(one) && is_expected(other)
+        };
         match files {
-            [Ok(Ok(first)), Ok(Ok(second))] if first.rank() > second.rank() => found(first, 1, false),
-            [Ok(Ok(_)), Ok(Ok(second))] => found(second, 0, false),
+            [Ok(Ok(first)), Ok(Ok(second))] if is_foreign(&first, &second) => found(second, 0, true),
+            [Ok(Ok(first)), Ok(Ok(second))] if is_foreign(&second, &first) => found(first, 1, true),
+            [Ok(Ok(first)), Ok(Ok(second))] if first.rank() > second.rank() => {
+                found(first, 1, second.roster.epoch.number < floor)
+            }
+            [Ok(Ok(first)), Ok(Ok(second))] => found(second, 0, first.roster.epoch.number < floor),
             [Ok(Ok(first)), _] => found(first, 1, true),
             [_, Ok(Ok(second))] => found(second, 0, true),
             [Err(error), _] | [_, Err(error)] if error.kind() != ErrorKind::NotFound => Err(error),

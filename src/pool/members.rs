@@ -49,6 +49,8 @@ pub(super) struct Slot {
     pub returned: u64,
     /// The label file to overwrite first.
     pub weaker: usize,
+    /// That file is damaged, and has been counted.
+    pub label_damaged: bool,
     /// The number of the epoch that its label had when we last read or wrote it.
     pub labelled: u64,
     /// Whether this link has recorded the current epoch.
@@ -70,6 +72,7 @@ impl Slot {
             behind: false,
             returned: 0,
             weaker: 0,
+            label_damaged: false,
             labelled: 0,
             recorded: false,
             lost_at: Some(Instant::now()),
@@ -143,9 +146,9 @@ impl Pool {
     /// Finds and locks the pool's disks. Writes nothing.
     pub fn open(host: Arc<dyn Host>, source: Source, access: Access) -> Result<Arc<Self>, PoolError> {
         let (mut found, mut absent) = (vec![], vec![]);
-        let deadline = Instant::now() + source.settings.disk_timeout;
         let mut paths = source.paths.clone();
         while !paths.is_empty() {
+            let deadline = Instant::now() + source.settings.disk_timeout;
             let id = source.id.or(found.first().map(|(_, disk): &(PathBuf, Labelled)| disk.label.roster.pool));
             for (path, sighting) in look_at_all(&host, paths, id, access == Access::ReadWrite, deadline) {
                 match sighting {
@@ -239,7 +242,7 @@ impl Pool {
         slot.link = Some(link.map_err(|error| PoolError::Unusable { path: path.to_owned(), error })?);
         slot.health.count_checksum_errors(found.damaged.into());
         (slot.behind, slot.weaker, slot.labelled) = (behind, found.weaker, found.label.roster.epoch.number);
-        (slot.recorded, slot.lost_at) = (false, None);
+        (slot.recorded, slot.lost_at, slot.label_damaged) = (false, None, found.damaged);
         member.set_path(path);
         let arrival = self.arrivals.fetch_add(1, SeqCst) + 1;
         slot.returned = if behind || was_here { arrival } else { 0 };

@@ -44,7 +44,7 @@ pub(super) fn look(
         let disk = host.open(path)?;
         let mut locked = false;
         loop {
-            let (label, weaker, damaged) = match Label::read(&*disk)? {
+            let (label, weaker, damaged) = match Label::read(&*disk, |label| label.is_at(path), 0)? {
                 Reading::Label { label, weaker, damaged } => (*label, weaker, damaged),
                 Reading::Newer { version, features } => return Ok(Sighting::Newer { version, features }),
                 Reading::Nothing => return Ok(Sighting::Absent("it has no label".into())),

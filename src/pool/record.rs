@@ -10,7 +10,7 @@ use super::members::{Slot, State};
 use super::roster::Epoch;
 use super::watch::check_path;
 use super::{DiskId, Label, Links, Pool, PoolError, Roster};
-use crate::disk::{Fault, Lane, Link};
+use crate::disk::{Fault, Lane, Link, is_shortage};
 
 impl Pool {
     /// Records the disks that came or went since the last epoch. Nothing is acknowledged or deleted until it has.
@@ -31,12 +31,12 @@ impl Pool {
         let _recording = self.recording.lock();
         loop {
             let (mut roster, links) = self.propose(&change)?;
-            if !self.write_labels(&roster, &links) {
+            if !self.write_labels(&roster, &links)? {
                 continue;
             }
             roster.confirmed = roster.epoch;
             self.state.write().roster.confirmed = roster.epoch;
-            if self.write_labels(&roster, &links) {
+            if self.write_labels(&roster, &links)? {
                 self.adopt(roster, &links);
                 return Ok(());
             }
@@ -81,8 +81,8 @@ impl Pool {
         Ok((roster, links))
     }
 
-    /// Whether every link took the label. One that did not is taken out, whatever the cause.
-    fn write_labels(&self, roster: &Roster, links: &[(DiskId, Arc<Link>)]) -> bool {
+    /// Whether every link took the label. One that did not is taken out, unless the cause lies with this process.
+    fn write_labels(&self, roster: &Roster, links: &[(DiskId, Arc<Link>)]) -> Result<bool, PoolError> {
         let write = |(disk, link): &(DiskId, Arc<Link>)| {
             let label = Label { disk: *disk, roster: roster.clone() };
             let file = self.state.read().slots.get(disk).map_or(0, |slot| slot.weaker);
@@ -90,19 +90,21 @@ impl Pool {
             link.submit(Lane::Commit, move |io| check_path(io).and_then(|()| label.write(&**io, file)))
         };
         let tickets: Vec<_> = links.iter().map(write).collect();
-        let mut all = true;
+        let (mut all, mut shortage) = (true, None);
         for ((disk, link), ticket) in links.iter().zip(tickets) {
             match ticket.wait() {
                 Ok(()) => {
                     self.with_slot(*disk, |slot| (slot.weaker, slot.labelled) = (1 - slot.weaker, roster.epoch.number))
                 }
+                Err(error) if is_shortage(&error) => shortage = Some(PoolError::Shortage(error)),
                 Err(error) => {
-                    link.take_out(Fault::Failed(format!("its label cannot be written: {error}")));
+                    // After an I/O error it is out already, as failed. A full disk is only missing until it has room.
+                    link.take_out(Fault::Missing(format!("its label cannot be written: {error}")));
                     all = false;
                 }
             }
         }
-        all
+        shortage.map_or(Ok(all), Err)
     }
 
     fn adopt(&self, mut roster: Roster, links: &[(DiskId, Arc<Link>)]) {
@@ -122,6 +124,7 @@ impl Pool {
             let is_this = |link| slot.link.as_ref().is_some_and(|own| Arc::ptr_eq(own, link));
             slot.recorded = links.iter().any(|(id, link)| id == disk && is_this(link));
             slot.behind &= !slot.recorded;
+            slot.label_damaged &= !slot.recorded;
         }
         state.slots.retain(|disk, _| roster.member(*disk).is_some());
         state.roster = roster;

@@ -32,7 +32,7 @@ impl Source {
             Err(error) => return Err(unusable(error)),
         };
         let here = host.resolve(path).map_err(unusable)?;
-        match Label::read(&*disk).map_err(unusable)? {
+        match Label::read(&*disk, |label| label.is_at(&here), 0).map_err(unusable)? {
             Reading::Label { label, .. } => Ok(Self::of_label(host, &label, here)),
             Reading::Newer { version, features } => Err(PoolError::NewerFormat { path: here, version, features }),
             Reading::Nothing | Reading::Damaged => Err(PoolError::NoLabel(here)),

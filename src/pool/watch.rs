@@ -12,7 +12,7 @@ use super::label::{Label, Reading};
 use super::names::LABEL_FILES;
 use super::probe::{Sighting, detach, look, other_pool};
 use super::{DiskId, Pool, PoolError, Roster};
-use crate::disk::{Fault, Io, Lane, Ticket};
+use crate::disk::{Fault, Io, Lane, Ticket, reserve_bytes};
 
 /// How long one round waits for answers. Later ones are picked up by the next.
 const ROUND: Duration = Duration::from_millis(200);
@@ -102,12 +102,18 @@ impl Pool {
     fn check_present(&self, watch: &mut Watch) {
         let (pool, writable) = (self.id, !self.is_read_only());
         for (disk, link) in self.links() {
-            let labelled = self.state.read().slots.get(&disk).map_or(0, |slot| slot.labelled);
+            let state = self.state.read();
+            let (labelled, recorded) = state.slots.get(&disk).map_or((0, false), |slot| (slot.labelled, slot.recorded));
+            // An epoch that is recorded is in both files.
+            let floor = if recorded && !state.unrecorded { labelled } else { 0 };
+            let reserve = writable.then(|| reserve_bytes(state.roster.copies.contains(&disk)));
+            drop(state);
+            let is_ours = move |label: &Label| (label.roster.pool, label.disk) == (pool, disk);
             let check = move |io: &Io| {
                 check_path(io)?;
-                let damaged = match Label::read(&**io)? {
+                let damaged = match Label::read(&**io, is_ours, floor)? {
                     Reading::Label { label, weaker, damaged }
-                        if (label.roster.pool, label.disk) == (pool, disk) && label.roster.epoch.number >= labelled =>
+                        if is_ours(&label) && label.roster.epoch.number >= labelled =>
                     {
                         damaged.then_some(weaker)
                     }
@@ -116,7 +122,7 @@ impl Pool {
                         return Ok(None);
                     }
                 };
-                io.maintain(writable);
+                io.maintain(reserve);
                 io.refresh_space()?;
                 Ok(damaged)
             };
@@ -125,15 +131,14 @@ impl Pool {
         let deadline = Instant::now() + ROUND;
         watch.checks.retain(|disk, ticket| {
             let answer = ticket.poll_for(deadline.saturating_duration_since(Instant::now()));
-            if let Some(Ok(Some(damaged))) = answer
-                && writable
-                && let Some(_recording) = self.recording.try_lock()
-            {
+            if let Some(Ok(Some(damaged))) = answer {
+                // While labels are being written, both files are overwritten anyway.
+                let recording = self.recording.try_lock().filter(|_| writable);
                 let mut state = self.state.write();
-                let counted = std::mem::replace(&mut state.unrecorded, true);
+                state.unrecorded |= recording.is_some();
                 state.slots.entry(*disk).and_modify(|slot| {
-                    slot.weaker = damaged;
-                    slot.health.count_checksum_errors((!counted).into());
+                    slot.weaker = if recording.is_some() { damaged } else { slot.weaker };
+                    slot.health.count_checksum_errors((!std::mem::replace(&mut slot.label_damaged, true)).into());
                 });
             }
             answer.is_none()

@@ -162,6 +162,7 @@ impl Fetch {
                     self.shards[position] = Shard::Late(ticket);
                     None
                 }
+                (Some(Err(error)), _) if crate::disk::is_shortage(&error) => None,
                 _ => Some(0),
             };
             if let Some(bad) = bad.filter(|_| !self.owed.contains(position) && !self.segment.is_retired())

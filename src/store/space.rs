@@ -38,7 +38,7 @@ pub struct Room {
 }
 
 impl Room {
-    /// Never given to shards: a delete needs new catalog pages before it frees anything.
+    /// Never given to users' shards: a delete needs new catalog pages before it frees anything.
     pub fn catalog_reserve(&self) -> u64 {
         (self.usable_bytes / 512).clamp(6 << 20, 1 << 30)
     }
@@ -106,7 +106,11 @@ impl Rooms {
     }
 
     pub fn reserve(&self, room: &Room, purpose: Purpose) -> u64 {
-        room.catalog_reserve() + if purpose == Purpose::User { self.shard_bytes * 3 / 2 } else { 0 }
+        match purpose {
+            Purpose::User => room.catalog_reserve() + self.shard_bytes * 3 / 2,
+            // The catalog may have grown since users were stopped, and compaction must still find room.
+            Purpose::Upkeep => room.catalog_reserve() / 2,
+        }
     }
 
     /// Bytes of shards that a disk can still take.

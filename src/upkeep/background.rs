@@ -28,8 +28,10 @@ pub(super) struct Threads {
 
 /// What the background work has already answered, so that an idle pool costs nothing.
 struct Memory {
-    /// The disks, those given up among them, and the shards found wanting.
-    restored: Option<(Presence, usize, u64, bool)>,
+    /// The disks, those given up among them, the shards found wanting, and the epoch if it lacks catalog copies.
+    restored: Option<(Presence, usize, u64, Option<u64>)>,
+    /// A catalog copy was still damaged after the last mending.
+    stays_damaged: bool,
     /// The bytes that had died, and whether users were idle.
     compacted: Option<(u64, bool)>,
     retry_at: Option<Instant>,
@@ -44,7 +46,14 @@ impl Upkeep {
         self.watch();
         self.threads.lock().works = true;
         let activity = (self.fs.activity(), Instant::now());
-        let mut memory = Memory { restored: None, compacted: None, retry_at: None, activity, has_lost_data: false };
+        let mut memory = Memory {
+            restored: None,
+            stays_damaged: false,
+            compacted: None,
+            retry_at: None,
+            activity,
+            has_lost_data: false,
+        };
         self.spawn("upkeep", move |upkeep| {
             upkeep.work_unasked(&mut memory);
             std::thread::park_timeout(TICK);
@@ -144,11 +153,15 @@ impl Work<'_> {
         }
         let (store, mirror, planner) = (self.fs.store(), self.fs.mirror(), Planner::new(self));
         let given_up = self.pool.members().iter().filter(|view| planner.is_given_up(view)).count();
-        let lacks_copies = mirror.is_damaged() || mirror.holders().len() < self.pool.roster().copies_wanted.into();
-        let state = (presence(self.pool), given_up, store.faults(), lacks_copies);
-        let is_new = memory.restored.replace(state.clone()) != Some(state);
+        let roster = self.pool.roster();
+        let lacks_copies = mirror.holders().len() < roster.copies_wanted.into();
+        let state = (presence(self.pool), given_up, store.faults(), lacks_copies.then_some(roster.confirmed.number));
+        let is_newly_damaged =
+            !std::mem::replace(&mut memory.stays_damaged, mirror.is_damaged()) && memory.stays_damaged;
+        let is_new = memory.restored.replace(state.clone()) != Some(state) || is_newly_damaged;
         if is_new {
             if self.can_write() { self.restore() } else { self.reconcile_arrivals() }?;
+            memory.stays_damaged = self.fs.mirror().is_damaged();
             self.announce_loss(memory)?;
         }
         if !self.can_write() {

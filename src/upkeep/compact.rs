@@ -15,7 +15,7 @@ fn waste_percent(listed: &Listed) -> u64 {
     match listed.live_bytes {
         _ if listed.busy => 0,
         0 => 100,
-        live => bytes.saturating_sub(live + padding) * 100 / bytes.max(1),
+        live => bytes.saturating_sub(live).saturating_sub(padding) * 100 / bytes.max(1),
     }
 }
 
@@ -57,7 +57,7 @@ impl Work<'_> {
         for listed in segments(self.fs, 0) {
             let listed = listed?;
             if waste_percent(&listed) >= percent || has_tail(&listed) {
-                due = Some(due.unwrap_or(0) + listed.live_bytes);
+                due = Some(listed.live_bytes.saturating_add(due.unwrap_or(0)));
             }
         }
         let Some(due) = due else { return Ok(()) };
@@ -76,18 +76,19 @@ impl Work<'_> {
         Ok(self.fs.sync()?)
     }
 
-    /// Compacts the most wasteful segments until a writer has room, or none is worth it.
-    fn make_room(&mut self) -> Result<()> {
+    /// Compacts the most wasteful segments until a writer has room, or none is worth it. Returns whether there was room
+    /// or some was freed, even if other writers have taken it since.
+    fn make_room(&mut self) -> Result<bool> {
         let store = self.fs.store();
         // A segment's worth, so that the writer is not back at once.
         let has_room = || {
             store.settle();
             let rooms = store.rooms();
-            rooms.free_bytes() >= rooms.shard_bytes * rooms.code.k() as u64
+            rooms.free_bytes() >= rooms.shard_bytes * rooms.code.k() as u64 && rooms.can_place(Purpose::User)
         };
         self.fs.seal_all()?;
         self.fs.sweep_history(|| true)?;
-        let mut tried = vec![];
+        let (mut tried, mut has_freed) = (vec![], false);
         while !has_room() {
             let mut victims = vec![];
             for listed in segments(self.fs, 0) {
@@ -99,27 +100,26 @@ impl Work<'_> {
                 }
             }
             if victims.is_empty() {
-                break;
+                return Ok(has_freed);
             }
             for (_, number) in victims {
                 tried.push(number);
-                self.evacuate(number, 0)?;
+                has_freed |= self.evacuate(number, 0)? && self.settled(number)?.is_none();
                 if has_room() {
                     break;
                 }
             }
         }
-        Ok(())
+        Ok(true)
     }
 }
 
 impl Reclaim for Upkeep {
     fn reclaim(&self) -> bool {
         let _reclaiming = self.reclaiming.lock();
-        if let Err(error) = Work::new(self, Job::new(), Driver::Writer).make_room() {
-            log::debug!("compaction stopped: {error}");
-        }
+        let freed = Work::new(self, Job::new(), Driver::Writer).make_room();
+        let has_freed = freed.inspect_err(|error| log::debug!("compaction stopped: {error}")).unwrap_or(false);
         self.fs.store().settle();
-        self.fs.store().rooms().can_place(Purpose::User)
+        has_freed || self.fs.store().rooms().can_place(Purpose::User)
     }
 }

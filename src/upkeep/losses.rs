@@ -52,7 +52,7 @@ fn walk(view: View, prefix: Vec<u8>, lost: &[Range<Address>], paths: &mut Vec<St
         pending.extend(listing.last().map(|(_, last)| (dir, prefix.clone(), last.offset)));
         for (name, entry) in listing {
             match view.inode(entry.ino)? {
-                Some(inode) if inode.is_dir() && inode.parent == dir => {
+                Some(inode) if inode.is_dir() && inode.parent == dir && entry.ino != ROOT => {
                     pending.push((entry.ino, [&prefix[..], &name, b"/"].concat(), 0))
                 }
                 Some(inode) if has_any(view, entry.ino, inode.size, lost)? => {

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::Result;
+use super::survey::Judge;
 use super::work::{Work, segments};
 use crate::code::Positions;
 use crate::disk::{Entry, Lane, Link};
@@ -117,11 +118,15 @@ impl Work<'_> {
             }
         }
 
-        let mut strays = vec![];
+        let (mut strays, mut judge) = (vec![], Judge::new(self.upkeep));
         for (disk, shards) in &found {
             for &(id, position) in shards.keys().filter(|(id, _)| id.bucket() == bucket) {
                 if !self.fs.needs_shard(id, position, *disk)? && !self.inherit(id, position, *disk)? {
-                    strays.push((*disk, id, position));
+                    // It may be just what its segment lacks, put on the wrong disk by hand or by a restore.
+                    let own = self.settled(id.number)?.filter(|listed| listed.record.id == id);
+                    if !own.is_some_and(|listed| judge.is_unreadable(&listed)) {
+                        strays.push((*disk, id, position));
+                    }
                 }
             }
         }

@@ -11,7 +11,7 @@ use super::tree::{PAGE_BYTES, Page, Place, Sum};
 use crate::catalog::{CatalogError, Result};
 use crate::disk::{Buffer, Caching, Io, Lane, Link, Ticket};
 use crate::pool::names::CATALOG_FILE;
-use crate::pool::{DiskId, Pool};
+use crate::pool::{DiskId, Pool, check_path};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stage {
@@ -55,7 +55,11 @@ impl Copies {
     where
         J: FnOnce(&Io) -> io::Result<()> + Send + 'static,
     {
-        let tickets: Vec<_> = copies.iter().map(|copy| copy.link.submit(Lane::Commit, job(copy))).collect();
+        let submit = |copy: &Copy| {
+            let job = job(copy);
+            copy.link.submit(Lane::Commit, move |io| job(io).inspect_err(|error| count_if_deleted(io, error)))
+        };
+        let tickets: Vec<_> = copies.iter().map(submit).collect();
         let mut failures: Vec<_> =
             copies.iter().zip(tickets).filter_map(|(copy, ticket)| Some((copy.disk, ticket.wait().err()?))).collect();
         let failed: Vec<_> = failures.iter().map(|(disk, _)| *disk).collect();
@@ -107,6 +111,13 @@ impl Copies {
         }
         let page = late.into_iter().find_map(|(copy, ticket)| accept(copy, ticket.wait()));
         page.ok_or_else(|| io::Error::other(format!("no copy has page {} intact", place.address(sum))))
+    }
+}
+
+/// A file that is gone from a disk that is still there counts against the disk.
+pub fn count_if_deleted(io: &Io, error: &io::Error) {
+    if error.kind() == io::ErrorKind::NotFound && check_path(io).is_ok() {
+        io.link.health().count_checksum_errors(1);
     }
 }
 

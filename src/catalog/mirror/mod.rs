@@ -23,12 +23,12 @@ pub(super) use backend::Backend;
 pub(super) use copies::read_padded;
 pub use mend::Mended;
 
-use self::copies::{Copies, Copy, Stage, coalesce, read_slots, write_all};
+use self::copies::{Copies, Copy, Stage, coalesce, count_if_deleted, read_slots, write_all};
 use self::record::{Ballot, Record, SLOT_BYTES, elect};
 use self::tree::{Load, PAGE_BYTES, Page, Tree};
 use super::{CatalogError, Opening, Result};
-use crate::disk::{Caching, Io, Link};
-use crate::pool::names::CATALOG_FILE;
+use crate::disk::{Caching, Io, Link, create_durably};
+use crate::pool::names::{CATALOG_FILE, JOURNAL_FILE};
 use crate::pool::{DiskId, Pool, check_path};
 
 struct State {
@@ -122,6 +122,10 @@ impl Mirror {
             reasons.extend(pool.absences().into_iter().filter(|(path, _)| is_listed(path)));
             return Err(CatalogError::NoCopy(reasons));
         };
+        let is_rolled_back = |ballot: &Ballot| !ballot.behind && !current.contains(&ballot.disk);
+        for (copy, _) in copies.iter().zip(&ballots).filter(|(_, ballot)| is_rolled_back(ballot)) {
+            copy.link.health().count_checksum_errors(1);
+        }
         // Any page that verifies is right, so a salvage reads from old copies too.
         copies.retain(|copy| opening == Opening::Salvage || current.contains(&copy.disk));
         let mirror = Self::new(pool, copies, record.clone(), opening == Opening::ReadWrite);
@@ -133,6 +137,13 @@ impl Mirror {
             // The elected record may be on one copy only, or only in the page cache. Until all have it, no page that
             // the one before it needs may be reused.
             mirror.write_record(record.clone(), record.base)?;
+            mirror.on_every_copy(|io| match io.read_at(JOURNAL_FILE, 0, &mut [0], Caching::Cached) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                    count_if_deleted(io, &error);
+                    check_path(io).and_then(|()| create_durably(&**io, JOURNAL_FILE))
+                }
+                _ => Ok(()),
+            })?;
         }
         Ok(mirror)
     }
@@ -209,6 +220,7 @@ impl Mirror {
             move |io: &Io| {
                 let written =
                     io.write_at(CATALOG_FILE, offset, &bytes, Caching::Cached).and_then(|()| io.sync(CATALOG_FILE));
+                io.refresh_space().ok();
                 check_path(io).and(written)
             }
         });
