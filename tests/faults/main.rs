@@ -1,0 +1,18 @@
+//! The core against faults, on real directories and with its real threads.
+//!
+//! These tests mount tmpfs and FUSE, so they need root.
+
+mod absence;
+mod damage;
+mod errors;
+mod fuzz;
+mod hangs;
+mod host;
+mod locality;
+mod mount;
+mod rebuild;
+mod reshape;
+mod rig;
+mod scrub;
+mod space;
+mod strangers;
