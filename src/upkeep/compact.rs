@@ -9,9 +9,20 @@ use crate::store::{PAYLOAD_BYTES, Purpose};
 const DESPERATE_PERCENT: u64 = 2;
 const VICTIMS_PER_ROUND: usize = 16;
 
+fn stripe_bytes(listed: &Listed) -> u64 {
+    (listed.code.k() * PAYLOAD_BYTES) as u64
+}
+
+/// A segment's size with its padding, and how much of that is not live. Segments that are moved one after another
+/// share their padding, so all of it comes back.
+fn size_and_slack(listed: &Listed) -> (u64, u64) {
+    let size = u64::from(listed.record.bytes).next_multiple_of(stripe_bytes(listed));
+    (size, size.saturating_sub(listed.live_bytes))
+}
+
 /// The share of a segment that compacting it would free, in percent. Moving may add up to a stripe of padding.
 fn waste_percent(listed: &Listed) -> u64 {
-    let (bytes, padding) = (u64::from(listed.record.bytes), (listed.code.k() * PAYLOAD_BYTES) as u64);
+    let (bytes, padding) = (u64::from(listed.record.bytes), stripe_bytes(listed));
     match listed.live_bytes {
         _ if listed.busy => 0,
         0 => 100,
@@ -88,23 +99,28 @@ impl Work<'_> {
         };
         self.fs.seal_all()?;
         self.fs.sweep_history(|| true)?;
-        let (mut tried, mut has_freed) = (vec![], false);
+        let (mut tried, mut freed, newest) = (vec![], 0, self.fs.counters().last_segment);
         while !has_room() {
             let mut victims = vec![];
             for listed in segments(self.fs, 0) {
-                let (percent, number) = listed.map(|listed| (waste_percent(&listed), listed.record.id.number))?;
-                if percent >= DESPERATE_PERCENT && !tried.contains(&number) {
-                    victims.push((percent, number));
+                let listed = listed?;
+                let ((size, slack), number) = (size_and_slack(&listed), listed.record.id.number);
+                let percent = slack * 100 / size.max(1);
+                if percent >= DESPERATE_PERCENT && !listed.busy && number <= newest && !tried.contains(&number) {
+                    victims.push((percent, number, slack));
                     victims.sort_unstable_by(|a, b| b.cmp(a));
                     victims.truncate(VICTIMS_PER_ROUND);
                 }
             }
             if victims.is_empty() {
-                return Ok(has_freed);
+                // Up to a stripe of that is padding again, in the segment that took the chunks.
+                return Ok(freed > (self.pool.code().k() * PAYLOAD_BYTES) as u64);
             }
-            for (_, number) in victims {
+            for (_, number, slack) in victims {
                 tried.push(number);
-                has_freed |= self.evacuate(number, 0)? && self.settled(number)?.is_none();
+                if self.evacuate(number, 0)? && self.settled(number)?.is_none() {
+                    freed += slack;
+                }
                 if has_room() {
                     break;
                 }
