@@ -104,7 +104,7 @@ impl Database {
     /// Commits all changes since the last checkpoint to redb, and begins a new journal.
     pub fn checkpoint(&mut self, changes: &Changes) -> Result<Table> {
         let grown = self.journal.take().map_or(0, |journal| journal.grown);
-        let (name, bytes) = (self.pool.host().random(), self.mirror.bytes());
+        let (name, runs) = (self.pool.host().random(), self.mirror.runs());
         *self.mirror.writer.lock() = Some(std::thread::current().id());
         let written = self
             .write(changes, name)
@@ -112,7 +112,7 @@ impl Database {
         *self.mirror.writer.lock() = None;
         let committed = written.and_then(|()| self.mirror.settle());
         committed.inspect_err(|_| self.mirror.fail())?;
-        if self.mirror.bytes() < bytes {
+        if self.mirror.runs() < runs {
             self.mirror.shorten()?;
         }
         let grown = if self.mirror.admit_joined()? { 0 } else { grown };
