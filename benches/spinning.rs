@@ -1,8 +1,9 @@
 //! Streaming and rebuilding on simulated spinning disks: 8 ms a seek, 150 MB/s, one head each.
 //!
 //! The bytes are in tmpfs. A transfer seeks unless it continues the disk's last one in the same file, and so does
-//! every creation and sync. Nothing is cached or read ahead for us.
+//! every creation, and every sync that has something to write. Nothing is cached or read ahead for us.
 
+use std::collections::BTreeSet;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -28,7 +29,7 @@ struct Spinning(Arc<DirHost>);
 
 impl Host for Spinning {
     fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
-        Ok(Arc::new(Drive { disk: self.0.open(path)?, head: Mutex::default() }))
+        Ok(Arc::new(Drive { disk: self.0.open(path)?, head: Mutex::default(), changed: Mutex::default() }))
     }
 
     fn resolve(&self, path: &Path) -> io::Result<PathBuf> {
@@ -44,6 +45,8 @@ struct Drive {
     disk: Arc<dyn Disk>,
     /// The file and offset after the last transfer.
     head: Mutex<(String, u64)>,
+    /// Folders with entries that are not synced.
+    changed: Mutex<BTreeSet<String>>,
 }
 
 impl Drive {
@@ -60,6 +63,7 @@ impl Drive {
 
 impl Disk for Drive {
     fn create(&self, name: &str) -> io::Result<()> {
+        self.changed.lock().insert(name.rsplit_once('/').map_or("", |(folder, _)| folder).to_owned());
         self.spin(name, 0, 0, || self.disk.create(name))
     }
 
@@ -80,7 +84,11 @@ impl Disk for Drive {
     }
 
     fn sync_folder(&self, folder: &str) -> io::Result<()> {
-        self.spin("", 0, 0, || self.disk.sync_folder(folder))
+        if self.changed.lock().remove(folder) {
+            self.spin("", 0, 0, || self.disk.sync_folder(folder))
+        } else {
+            self.disk.sync_folder(folder)
+        }
     }
 
     fn delete(&self, name: &str) -> io::Result<()> {

@@ -285,6 +285,7 @@ impl Fs {
         }
         let mut committer = self.committer.lock();
         let mut state = self.state.lock();
+        state.closing = true;
         let is_durable = state.changed_at.is_none();
         if is_durable && self.pool.check_writable().is_err() {
             return Ok(());

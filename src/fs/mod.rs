@@ -137,7 +137,7 @@ impl Fs {
     /// Runs one operation. If it fails, the rows are as they were.
     fn change<T>(&self, operation: impl FnOnce(&mut State) -> Result<T>) -> Result<T> {
         self.admit_change(Wait::Yes)?;
-        self.apply(operation)
+        self.apply(|state| state.require_open().and_then(|()| operation(state)))
     }
 
     /// [`Fs::change`] for callers that were admitted already, or that are part of a commit.

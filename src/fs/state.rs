@@ -25,6 +25,8 @@ pub(super) struct State {
     pub changed_at: Option<Instant>,
     /// As many as the catalog's disks have room for.
     pub most_inodes: u64,
+    /// The last commit has begun, and would miss any further change.
+    pub closing: bool,
     pub closed: bool,
 }
 
@@ -40,6 +42,7 @@ impl State {
             orphans_due: true,
             changed_at: None,
             most_inodes: u64::MAX,
+            closing: false,
             closed: false,
         }
     }
@@ -96,6 +99,10 @@ impl State {
 
     pub fn save(&mut self, ino: Ino, inode: &Inode) -> Result<()> {
         Ok(self.rows.set_inode(ino, Some(inode))?)
+    }
+
+    pub fn require_open(&self) -> Result<()> {
+        if self.closing { Err(FsError::Closed) } else { Ok(()) }
     }
 
     /// For operations that only add rows.

@@ -98,6 +98,7 @@ impl Fs {
         self.admit_change(Wait::No)?;
         self.store.throttle(Wait::No)?;
         let written = self.apply(|state| {
+            state.require_open()?;
             require(!state.orphans_due || !state.file(ino)?.untrimmed, libc::EAGAIN)?;
             state.write(&self.store, ino, offset, data, drop_setid, false)
         });
