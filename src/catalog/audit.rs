@@ -54,11 +54,11 @@ impl Audit<'_> {
     }
 
     fn inodes(&mut self) -> Result<()> {
-        let (mut from, mut count) = (0, 0);
-        while (self.go_on)() {
-            let inodes = self.rows.live().inodes(from, STEP)?;
+        let (mut from, mut count) = (Some(0), 0);
+        while let Some(first) = from.filter(|_| (self.go_on)()) {
+            let inodes = self.rows.live().inodes(first, STEP)?;
             let Some((last, _)) = inodes.last() else { break };
-            (from, count) = (last.saturating_add(1), count + inodes.len() as u64);
+            (from, count) = (last.checked_add(1), count + inodes.len() as u64);
             for (ino, inode) in &inodes {
                 let is_listed = (inode.nlink == 0 || inode.untrimmed) == self.rows.is_orphan(*ino)?;
                 self.expect(is_listed, || format!("the list of orphans is wrong about inode {ino}"));

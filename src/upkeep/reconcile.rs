@@ -96,8 +96,15 @@ impl Work<'_> {
         let found: BTreeMap<DiskId, BTreeMap<_, _>> =
             list_all(disks, &folder).into_iter().map(|(disk, entries)| (disk, shards(entries))).collect();
 
+        let mut overlong = vec![];
         for listed in expected {
             let (record, bytes) = (&listed.record, listed.record.layout(&listed.code).shard_bytes());
+            // A crash, or a write that reached too few disks, leaves bytes past the end that was committed.
+            for (position, disk) in record.disks.iter().enumerate() {
+                if found.get(disk).and_then(|shards| shards.get(&(record.id, position))).is_some_and(|it| *it > bytes) {
+                    overlong.push((*disk, record.id.shard_name(self.pool.id(), position), bytes));
+                }
+            }
             let is_short = |position: &usize| {
                 found
                     .get(&record.disks[*position])
@@ -130,9 +137,12 @@ impl Work<'_> {
                 }
             }
         }
-        if !strays.is_empty() && self.can_write() {
+        if !(strays.is_empty() && overlong.is_empty()) && self.can_write() {
             // The change that made a shard a stray may not be durable yet.
             self.fs.checkpoint()?;
+            for (disk, name, bytes) in overlong {
+                self.pool.link(disk).map(|link| link.submit(Lane::Write, move |io| io.shorten(&name, bytes)));
+            }
             strays.into_iter().for_each(|(disk, id, position)| self.fs.store().delete_shard(disk, id, position));
         }
         Ok(())

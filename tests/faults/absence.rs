@@ -177,6 +177,19 @@ fn a_sync_fails_when_its_writes_reached_too_few_disks() {
 }
 
 #[test]
+fn bytes_that_a_crash_left_past_the_end_of_a_shard_are_given_back() {
+    let rig = Rig::new(default_code(), 10, 0);
+    let mount = rig.open();
+    mount.put("file", 500 * KIB);
+    mount.fs.sync().unwrap();
+    mount.fs.write(mount.ino("file"), 0, &[1; 3 * MIB], false, lrcfs::fs::Wait::Yes).unwrap();
+    mount.fs.store().settle();
+    mount.crash();
+    rig.open().upkeep.repair(&Job::new()).unwrap();
+    rig.assert_whole();
+}
+
+#[test]
 fn a_disk_that_is_offline_is_left_alone_until_it_is_online() {
     let rig = Rig::filled();
     let mount = rig.mount();

@@ -220,6 +220,7 @@ impl Disk for RuledDisk {
     }
 
     fn maintain(&self, reserve_bytes: Option<u64>) {
-        self.real.maintain(reserve_bytes);
+        // The fuzzers, which alone run without threads, would spend their time making reserves.
+        self.real.maintain(reserve_bytes.filter(|_| self.host.threaded));
     }
 }

@@ -85,13 +85,15 @@ fn deleted_and_overwritten_bytes_come_back_unasked() {
 fn writers_wait_for_compaction_rather_than_fail() {
     let rig = small_pool(false);
     let mount = rig.mount();
-    let size = mount.fs.usage().unwrap().free_bytes as usize * 4 / 10;
+    // The catalog and its journal take a good part of disks as small as these.
+    let size = mount.fs.usage().unwrap().free_bytes as usize / 3;
     each(["one", "other"], |name| {
         mount.put(name, size);
         let mut rng = fastrand::Rng::with_seed(name.len() as u64);
         for round in 0..size / (100 * KIB) {
             let bytes = vec![round as u8; 200 * KIB];
-            assert_eq!(mount.write(name, rng.usize(..size - bytes.len()), &bytes).unwrap(), bytes.len());
+            let written = mount.write(name, rng.usize(..size - bytes.len()), &bytes).ok();
+            assert_eq!(written, Some(bytes.len()), "{:?}", mount.fs.usage());
         }
     });
     assert_no_disk_is_blamed(&mount);

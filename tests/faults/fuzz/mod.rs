@@ -1,5 +1,5 @@
 //! Seeded damage to all that is parsed from a disk, also behind valid checksums: an error, and never a panic, a hang
-//! or a huge allocation. `LRCFS_FUZZ_ROUNDS` multiplies the number of seeds.
+//! or a huge allocation. `LRCFS_FUZZ_SEEDS=600..5000` runs other seeds than the usual ones.
 
 mod exercise;
 mod parsers;
@@ -39,12 +39,13 @@ unsafe impl GlobalAlloc for Watched {
 
 /// Runs what `prepare` returns once for each seed, on a thread that is left behind if it hangs.
 fn fuzz<F: FnMut(&mut Rng)>(seeds: u64, prepare: impl FnOnce() -> F + Send + 'static) {
-    let seeds = seeds * std::env::var("LRCFS_FUZZ_ROUNDS").map_or(1, |rounds| rounds.parse().unwrap());
+    let range = |text: String| text.split_once("..").map(|(from, to)| (from.parse().unwrap(), to.parse().unwrap()));
+    let (from, to): (u64, u64) = std::env::var("LRCFS_FUZZ_SEEDS").ok().and_then(range).unwrap_or((0, seeds));
     let (sender, outcomes) = mpsc::channel();
     let thread = std::thread::spawn(move || {
         fastrand::seed(0);
         let mut run = prepare();
-        for seed in 0..seeds {
+        for seed in from..to {
             LARGEST.set(0);
             fastrand::seed(seed + 1);
             let survived = catch_unwind(AssertUnwindSafe(|| run(&mut Rng::with_seed(seed)))).is_ok();
@@ -56,7 +57,7 @@ fn fuzz<F: FnMut(&mut Rng)>(seeds: u64, prepare: impl FnOnce() -> F + Send + 'st
         Err(RecvTimeoutError::Timeout) => panic!("seed {seed} hangs"),
         Err(RecvTimeoutError::Disconnected) => panic!("the preparation failed"),
     };
-    let failed: Vec<_> = (0..seeds).filter(has_failed).collect();
+    let failed: Vec<_> = (from..to).filter(has_failed).collect();
     thread.join().unwrap();
     assert!(failed.is_empty(), "seeds {failed:?} panic or allocate too much");
 }

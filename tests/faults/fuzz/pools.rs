@@ -5,9 +5,10 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use fastrand::Rng;
-use lrcfs::catalog::decode_changes;
+use lrcfs::catalog::{Inode, decode_changes};
 use lrcfs::code::Construction;
 use lrcfs::pool::{Source, frame};
+use lrcfs::upkeep::{Health, Job};
 
 use super::exercise::{exercise, furnish};
 use super::{edge, fuzz, mutate};
@@ -137,6 +138,18 @@ fn forged_rows() {
                 });
             }
             exercise(&subject.rig, &subject.rig.source());
+        }
+    });
+}
+
+#[test]
+fn a_scrub_ends_at_the_last_inode_number_there_is() {
+    fuzz(1, || {
+        |_| {
+            let rig = Rig::new(code(Construction::Auto, 1, 1, 2), 2, 0);
+            let mount = rig.open();
+            mount.fs.edit(|rows| rows.set_inode(u64::MAX, Some(&Inode::default()))).unwrap();
+            assert_eq!(mount.upkeep.scrub(None, &Job::new()).unwrap().state, Health::Failed);
         }
     });
 }
