@@ -1,6 +1,7 @@
 //! Labels decide which directory is which disk, and what is not ours is never written to.
 
 use std::fs;
+use std::path::Path;
 use std::sync::Arc;
 
 use lrcfs::code::Construction;
@@ -78,7 +79,9 @@ fn members_may_swap_their_paths() {
         fs::rename(&rig.disks[9], &rig.disks[0]).unwrap();
         fs::rename(rig.disks[0].with_extension("away"), &rig.disks[9]).unwrap();
         let mount = mount.unwrap_or_else(|| rig.mount());
-        eventually("both are found", || mount.disk(9).group == Some(0) && mount.disk(0).group.is_none());
+        mount.wait_until("both are found", |status| {
+            rig.disks[9] == Path::new(&status.disks[0].path) && rig.disks[0] == Path::new(&status.disks[9].path)
+        });
         mount.put_set("second");
         mount.wait_until_healthy();
         drop(mount);
