@@ -224,3 +224,17 @@ fn an_idle_pool_writes_nothing() {
         assert!(writes.is_empty() && bytes == shard_bytes(&rig.disks[1]), "{writes:?}");
     });
 }
+
+#[test]
+fn every_change_that_is_accepted_while_the_pool_closes_is_kept() {
+    let rig = Rig::filled();
+    let mount = rig.open();
+    let made = std::thread::scope(|scope| {
+        let creating = scope.spawn(|| (0..).take_while(|index| mount.create(&format!("late{index}")).is_ok()).count());
+        mount.fs.close().unwrap();
+        creating.join().unwrap()
+    });
+    mount.crash();
+    let mount = rig.open_read_only();
+    (0..made).for_each(|index| _ = mount.ino(&format!("late{index}")));
+}

@@ -3,6 +3,7 @@
 //! These tests mount tmpfs and FUSE, so they need root.
 
 mod absence;
+mod catalog;
 mod damage;
 mod errors;
 mod fuzz;

@@ -146,3 +146,15 @@ fn a_disk_that_is_present_is_replaced_under_load_by_copying() {
     assert_eq!(std::fs::read_dir(std::mem::replace(&mut rig.disks[0], new)).unwrap().count(), 0);
     rig.assert_whole();
 }
+
+#[test]
+fn of_several_lost_disks_each_successor_gets_the_shards_of_its_own() {
+    let rig = Rig::filled();
+    [0, 1, 5].into_iter().for_each(|disk| rig.wipe(disk));
+    let mount = rig.open();
+    for disk in [0, 1, 5] {
+        mount.upkeep.replace(&rig.disks[disk], None, &Job::new()).unwrap();
+    }
+    drop(mount);
+    rig.assert_whole();
+}

@@ -123,3 +123,14 @@ fn a_scrub_finds_rows_that_disagree() {
     let report = mount.upkeep.scrub(None, &Job::new()).unwrap();
     assert!(report.state == Health::Failed && report.notes[0].contains("reference counts"), "{report:?}");
 }
+
+#[test]
+fn a_scrub_that_cannot_write_still_reads_every_block() {
+    let mut rig = Rig::new(default_code(), 10, 0);
+    rig.settings.segment_bytes = 16 * MIB as u64;
+    rig.open().put("file", 7 * MIB);
+    edit(&shards(&rig.disks[9])[0], |bytes| *bytes.last_mut().unwrap() ^= 1);
+    let mount = rig.open_read_only();
+    let report = mount.upkeep.scrub(None, &Job::new()).unwrap();
+    assert_eq!((report.state, report.rebuilt_bytes, mount.disk(9).checksum_errors), (Health::Degraded, 0, 1));
+}
