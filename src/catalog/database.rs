@@ -28,6 +28,7 @@ pub struct Database {
     redb: redb::Database,
     /// The oldest commit record that the rows in memory can be laid over.
     floor: u64,
+    has_written: bool,
     /// None while the next commit has to be a checkpoint: a journal is appended to only by whoever began it.
     journal: Option<Journal>,
 }
@@ -60,7 +61,13 @@ impl Database {
             self.floor = self.mirror.counter();
         }
         let mut database = Self::on(&self.pool, Mirror::open(&self.pool, opening, self.floor)?)?;
-        database.floor = self.floor;
+        // A journal that was only read, and never checkpointed, fits no other record than its own.
+        if !self.has_written && opening != Opening::ReadWrite && database.mirror.counter() != self.floor {
+            return Err(CatalogError::Unreadable(
+                "a newer copy has turned up since the pool was opened; mount it again".into(),
+            ));
+        }
+        (database.floor, database.has_written) = (self.floor, self.has_written);
         let table = database.table()?;
         *self = database;
         Ok(table)
@@ -70,7 +77,14 @@ impl Database {
         let mut builder = redb::Builder::new();
         builder.set_cache_size(pool.settings().cache_bytes as usize);
         let redb = builder.create_with_backend(Backend(mirror.clone())).map_err(redb_error)?;
-        Ok(Self { pool: pool.clone(), floor: mirror.counter(), mirror, redb, journal: None })
+        Ok(Self {
+            pool: pool.clone(),
+            floor: mirror.counter(),
+            has_written: mirror.is_writable(),
+            mirror,
+            redb,
+            journal: None,
+        })
     }
 
     fn table(&self) -> Result<Table> {

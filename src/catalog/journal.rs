@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::Result;
 use super::mirror::{Mirror, read_padded};
-use crate::disk::{Buffer, Caching, Link};
+use crate::disk::{Buffer, Caching, Link, is_shortage};
 use crate::pool::names::JOURNAL_FILE;
 use crate::pool::{check_path, frame};
 
@@ -62,9 +62,10 @@ impl Journal {
         let links = mirror.links();
         let tickets: Vec<_> = links.iter().map(|link| read_padded(link, JOURNAL_FILE, 0, JOURNAL_BYTES)).collect();
         let files: Vec<_> = tickets.into_iter().map(|ticket| ticket.wait()).collect();
-        if let (true, Some(Err(error))) = (files.iter().all(|file| file.is_err()), files.first())
-            && error.kind() != std::io::ErrorKind::NotFound
-        {
+        let none_read = files.iter().all(|file| file.is_err());
+        let hides_entries =
+            |error: &&std::io::Error| is_shortage(error) || (none_read && error.kind() != std::io::ErrorKind::NotFound);
+        if let Some(error) = files.iter().filter_map(|file| file.as_ref().err()).find(hides_entries) {
             return Err(super::CatalogError::Unreadable(format!("its journal: {error}")));
         }
         let (mut journal, mut changes) = (Self { name, ..Self::default() }, vec![]);

@@ -213,7 +213,10 @@ impl Fs {
             self.store.land(self.store.sent());
             let mut next = Some(durable as u32);
             while let Some(from) = next {
-                let moved = self.move_admitted(number, from)?;
+                // Deleting other files cannot make the room, since their shards go only after a commit.
+                let moved = self
+                    .move_admitted(number, from)
+                    .map_err(|error| if matches!(error, FsError::NoSpace) { FsError::Uncommittable } else { error })?;
                 if moved.unreadable_bytes > 0 {
                     return Err(FsError::Uncommittable);
                 }

@@ -19,7 +19,7 @@ pub enum FsError {
     )]
     Unreadable,
     #[error(
-        "data written since the last commit did not reach enough disks\n  Nothing that was acknowledged is lost. Check `lrcfs status`, then mount the pool again."
+        "data written since the last commit did not reach enough disks\n  Nothing that was acknowledged is lost. If something else has filled the disks, make room on them. Otherwise check `lrcfs status`, and mount the pool again."
     )]
     Uncommittable,
     #[error("the operation would have to wait")]

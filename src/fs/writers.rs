@@ -129,6 +129,11 @@ impl Writers {
             return Ok(appended);
         }
         self.seal_if(store, |open| open.owner == owner);
+        // A broken segment stays in memory. If disks refuse writes for a reason that they do not foretell, such as a
+        // quota, one after another would break.
+        if owner != Owner::Upkeep && self.all().any(|open| open.writer.segment.broken_from().is_some()) {
+            return Err(FsError::NoSpace);
+        }
         let number = self.last_segment.checked_add(1).ok_or(FsError::NoSpace)?;
         let writer =
             store.open_segment(number, if owner == Owner::Upkeep { Purpose::Upkeep } else { Purpose::User })?;

@@ -9,6 +9,7 @@ pub mod frame;
 mod label;
 mod members;
 pub mod names;
+mod open;
 mod probe;
 mod record;
 mod roster;

@@ -33,7 +33,16 @@ impl Work<'_> {
                 .with_mirror(|mirror| Ok(joining.iter().filter(|disk| mirror.start_joining(**disk).is_ok()).count()))?
                 > 0
         {
-            while let Some(mended) = self.fs.with_mirror(Mirror::join_step)? {
+            loop {
+                let mended = match self.fs.with_mirror(Mirror::join_step) {
+                    Ok(Some(mended)) => mended,
+                    Ok(None) => break,
+                    // The shards must not wait for a copy that cannot be made now.
+                    Err(error) => {
+                        self.note(format!("a new catalog copy has to wait: {error}"));
+                        break;
+                    }
+                };
                 (total.read_bytes, total.rebuilt_bytes) =
                     (total.read_bytes + mended.read_bytes, total.rebuilt_bytes + mended.rebuilt_bytes);
                 self.check()?;

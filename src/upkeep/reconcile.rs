@@ -7,32 +7,36 @@ use std::io::ErrorKind;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::Result;
 use super::survey::Judge;
 use super::work::{Work, segments};
+use super::{Result, UpkeepError};
 use crate::code::Positions;
-use crate::disk::{Entry, Lane, Link};
+use crate::disk::{Entry, Lane, Link, is_shortage};
 use crate::pool::names::shard_folder;
 use crate::pool::{DiskId, Links, Role, check_path};
 use crate::store::{SegmentId, parse_shard_name};
 
-/// Lists a folder on all disks at once. A disk that cannot say is left out.
-fn list_all(disks: &Links, folder: &str) -> Vec<(DiskId, Vec<Entry>)> {
+/// Lists a folder on all disks at once. One that is in use and cannot say has nothing, so that all of it is checked.
+fn list_all(disks: &Links, folder: &str) -> Result<Vec<(DiskId, Vec<Entry>)>> {
     let ask = |(disk, link): &(DiskId, Arc<Link>)| {
         let folder = folder.to_owned();
         let ticket = link.submit(Lane::Stream, move |io| match io.list(&folder) {
             Err(error) if error.kind() == ErrorKind::NotFound => check_path(io).map(|()| vec![]),
             other => other,
         });
-        (*disk, ticket)
+        (*disk, link.clone(), ticket)
     };
-    disks
-        .iter()
-        .map(ask)
-        .collect::<Vec<_>>()
-        .into_iter()
-        .filter_map(|(disk, ticket)| Some((disk, ticket.wait().ok()?)))
-        .collect()
+    let mut listings = vec![];
+    for (disk, link, ticket) in disks.iter().map(ask).collect::<Vec<_>>() {
+        match ticket.wait() {
+            Err(error) if is_shortage(&error) => {
+                return Err(UpkeepError::Unfinished(format!("cannot list shards: {error}")));
+            }
+            Err(_) if !link.is_up() => {}
+            entries => listings.push((disk, entries.unwrap_or_default())),
+        }
+    }
+    Ok(listings)
 }
 
 impl Work<'_> {
@@ -46,7 +50,7 @@ impl Work<'_> {
         if self.can_write() {
             self.fs.seal_all()?;
         }
-        let entries = list_all(&disks, &shard_folder(self.pool.id())).into_iter().flat_map(|(_, entries)| entries);
+        let entries = list_all(&disks, &shard_folder(self.pool.id()))?.into_iter().flat_map(|(_, entries)| entries);
         let mut buckets: BTreeSet<_> = entries.filter_map(|entry| SegmentId::parse_bucket(&entry.name)).collect();
         for listed in segments(self.fs, 0) {
             buckets.insert(listed?.record.id.bucket());
@@ -94,7 +98,7 @@ impl Work<'_> {
             entries.iter().filter_map(|entry| Some((parse_shard_name(&entry.name)?, entry.bytes))).collect()
         };
         let found: BTreeMap<DiskId, BTreeMap<_, _>> =
-            list_all(disks, &folder).into_iter().map(|(disk, entries)| (disk, shards(entries))).collect();
+            list_all(disks, &folder)?.into_iter().map(|(disk, entries)| (disk, shards(entries))).collect();
 
         let mut overlong = vec![];
         for listed in expected {

@@ -238,3 +238,16 @@ fn every_change_that_is_accepted_while_the_pool_closes_is_kept() {
     let mount = rig.open_read_only();
     (0..made).for_each(|index| _ = mount.ino(&format!("late{index}")));
 }
+
+#[test]
+fn a_returned_disk_that_cannot_be_listed_has_its_shards_checked() {
+    let rig = Rig::filled();
+    std::fs::remove_file(crate::rig::shards(&rig.disks[2]).remove(0)).unwrap();
+    let disk = rig.disks[2].clone();
+    let rule = rig.host.fail(libc::EIO, move |call| {
+        call.op == crate::host::Op::Look && call.name.starts_with("shards") && call.disk == disk
+    });
+    rig.open().upkeep.repair(&Job::new()).unwrap();
+    drop(rule);
+    rig.assert_whole();
+}

@@ -209,3 +209,18 @@ fn with_a_surplus_disk_writes_go_round_one_that_another_program_filled() {
     drop(mount);
     rig.assert_whole();
 }
+
+#[test]
+fn a_quota_stops_writers_instead_of_filling_memory() {
+    let rig = Rig::filled();
+    let mount = rig.open();
+    let quota = rig.host.fail(libc::EDQUOT, |call| call.is_on_shard(crate::host::Op::Write));
+    let (ino, bytes) = (mount.create("large").unwrap(), vec![1; MIB]);
+    let write = |index: u64| mount.fs.write(ino, index * MIB as u64, &bytes, false, lrcfs::fs::Wait::Yes);
+    let error = (0..200).find_map(|index| write(index).err()).expect("200 MiB were taken, and none can be stored");
+    assert_eq!(error.errno(), libc::ENOSPC);
+    drop(quota);
+    mount.remove("large");
+    mount.fs.sync().unwrap();
+    mount.verify();
+}

@@ -163,9 +163,9 @@ impl Mirror {
 
         // Which pages each target lacks, and a good version of each page from whichever copy has one.
         let mut good: Vec<Option<Vec<u8>>> = vec![None; written.len()];
-        let mut all_answered = true;
+        let (mut all_answered, mut ran_short) = (true, false);
         let mut take_in = |good: &mut [Option<Vec<u8>>], ticket: Ticket<(Buffer, usize)>, is_source: bool| {
-            let answer = ticket.wait().ok();
+            let answer = ticket.wait().inspect_err(|error| ran_short |= crate::disk::is_shortage(error)).ok();
             all_answered &= answer.is_some() || !is_source;
             mended.read_bytes += answer.as_ref().map_or(0, |(_, filled)| *filled as u64);
             let lacks = |&index: &usize| {
@@ -186,9 +186,10 @@ impl Mirror {
         // Either way a new copy is as good as the others without it, if all of them were heard.
         if !all_answered && targets.iter().any(|copy| copy.stage != Stage::Whole) {
             for (page, &(place, sum)) in good.iter_mut().zip(&written).filter(|(page, _)| page.is_none()) {
-                *page = Some(
-                    self.copies.read(place, sum).map_err(|error| CatalogError::Unreadable(error.to_string()))?.to_vec(),
-                );
+                *page = self.copies.read(place, sum).ok().map(|page| page.to_vec());
+            }
+            if good.contains(&None) && (ran_short || self.copies.whole().iter().any(|copy| !copy.link.is_up())) {
+                return Err(CatalogError::Unreadable("a copy could not be asked while another was being made".into()));
             }
         }
 
