@@ -18,7 +18,7 @@ pub const UNEXPECTED: &str = "the daemon answered another request than the one i
 
 #[derive(clap::Args)]
 pub struct PoolArg {
-    /// The pool file, any one of the pool's disks, or its mount point
+    /// Names the pool: by its file, by where it is mounted, or by one of its disks
     #[arg(id = "pool", value_name = "POOL")]
     pub path: PathBuf,
 }

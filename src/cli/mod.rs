@@ -50,7 +50,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Show the whole job on a throw-away pool
+    /// Try lrcfs: fill a temporary pool, destroy disks, compare and rebuild
     ///
     /// Makes a pool in the temporary folder, mounts it and copies real files in. Then it deletes one disk, and later
     /// three, compares every file with its source, and rebuilds. It cleans up after itself, also on Ctrl-C.
@@ -70,13 +70,13 @@ enum Command {
     Status(status::Args),
     /// Rebuild a disk into a new directory, or in place
     Replace(admin::ReplaceArgs),
-    /// Restore the redundancy that is known to be missing
+    /// Write again every shard and catalog copy that is owed or damaged
     ///
     /// It gives a disk that was away what it missed. To look for damage that nothing has met yet, use scrub.
     Repair(admin::JobArgs),
     /// Verify everything, and mend what is damaged
     Scrub(admin::ScrubArgs),
-    /// Let go of a disk, so that it can be unmounted
+    /// Stop using a disk, which frees its drive for umount
     Offline(admin::OfflineArgs),
     /// Take a disk back, and give it what it missed
     Online(admin::DiskArgs),
@@ -94,7 +94,7 @@ enum Command {
     /// It writes nothing to the pool, nothing outside DEST, and over no file in DEST. What can be read of a damaged
     /// file is saved as NAME.partial, with zeros for the rest.
     Extract(admin::ExtractArgs),
-    /// Show which disks hold a file's blocks and parities
+    /// List the shards that a file's bytes and their parities are in
     Locate(locate::Args),
     /// Choose a side of a pool whose disks were written apart
     ///

@@ -8,7 +8,7 @@ use std::{fs, io, thread};
 use anyhow::{Context, Result, bail};
 
 use super::daemon;
-use crate::control::{self, Hooks, Role, Server, logging, mounts};
+use crate::control::{self, Duty, Hooks, Server, logging, mounts};
 use crate::disk::DirHost;
 use crate::fs::Fs;
 use crate::fuse::{self, Caches, Detach, Mount, Options};
@@ -65,7 +65,7 @@ pub fn run(args: &Args) -> Result<()> {
 
     let stop_requests = daemon::stop_requests().context("cannot handle signals")?;
     let (upkeep, caches) = (Upkeep::new(fs.clone()), Arc::new(Caches::default()));
-    let server = Server::start(upkeep.clone(), fs.clone(), file.as_ref(), Role::Mount(point.clone()), caches.clone())?;
+    let server = Server::start(upkeep.clone(), fs.clone(), file.as_ref(), Duty::Mount(point.clone()), caches.clone())?;
     upkeep.start();
     let served = Mount::start(fs, &name, &point, &options, caches).map(|mount| {
         server.mounted();
@@ -93,7 +93,7 @@ impl Hooks for Caches {
         Caches::flush(self);
     }
 
-    fn snapshots_changed(&self, _name: &[u8]) {
+    fn snapshots_changed(&self) {
         self.drop_snapshot_listing();
     }
 }
@@ -107,7 +107,7 @@ fn mount_point(given: &Path, dry_run: bool) -> Result<PathBuf> {
         }
         other => other.with_context(|| format!("cannot mount on {shown}"))?,
     };
-    while let Some(mount) = mounts::at(&point)?.filter(mounts::Mount::is_lrcfs) {
+    while let Some(mount) = mounts::at(&point)?.filter(mounts::MountEntry::is_lrcfs) {
         if !fuse::is_dead(&point) {
             let (pool, next) = (inert_path(&mount.source), shell_quote(given));
             bail!("{pool} is already mounted at {shown}\n  Use it there, or first: lrcfs unmount {next}");

@@ -30,7 +30,7 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<()> {
     let shown = inert_path(&args.point);
-    let mount = mounts::at(&args.point).with_context(|| shown.clone())?.filter(mounts::Mount::is_lrcfs);
+    let mount = mounts::at(&args.point).with_context(|| shown.clone())?.filter(mounts::MountEntry::is_lrcfs);
     if let (Some(mount), true) = (&mount, args.lazy) {
         return Ok(fuse::detach(&mount.point, Detach::Lazily)?);
     }
@@ -52,7 +52,7 @@ pub fn run(args: &Args) -> Result<()> {
 }
 
 /// Waits for the last commit, unless a bind mount or a container keeps the daemon serving.
-fn wait(daemon: Daemon, mount: &mounts::Mount) -> Result<()> {
+fn wait(daemon: Daemon, mount: &mounts::MountEntry) -> Result<()> {
     let (report, closed) = crossbeam_channel::bounded(1);
     thread::Builder::new().spawn(move || report.send(daemon.wait_closed()))?;
     loop {
@@ -72,7 +72,7 @@ fn wait(daemon: Daemon, mount: &mounts::Mount) -> Result<()> {
 }
 
 /// A process that still sees `mount`, and where.
-fn copy_of(mount: &mounts::Mount) -> Option<(u32, PathBuf)> {
+fn copy_of(mount: &mounts::MountEntry) -> Option<(u32, PathBuf)> {
     fs::read_dir("/proc").ok()?.flatten().find_map(|process| {
         let pid = process.file_name().to_str()?.parse().ok()?;
         let table = fs::read(process.path().join("mountinfo")).ok()?;

@@ -123,7 +123,7 @@ impl Walk<'_> {
         self.breaks_hall = self.breaks_hall || (lost.len() <= self.supports.len() && self.meets_hall(lost));
     }
 
-    /// Whether the lost data can be matched to distinct surviving parities that cover it.
+    /// Hall's condition: each lost data position can have a parity to itself, of those that remain and depend on it.
     fn meets_hall(&self, lost: Positions) -> bool {
         let mut partners = [None; Positions::CAPACITY];
         let parities = Positions::all(self.code.n()) - Positions::all(self.code.k()) - lost;

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::message::{Description, Outcome, Request, Role};
-use super::mounts::{self, Mount};
+use super::message::{Description, Duty, Outcome, Request};
+use super::mounts::{self, MountEntry};
 use super::patience::{self, GLANCE};
 use super::service::{Hooks, Service, Watcher};
 use super::{ControlError, Daemon, Server};
@@ -31,7 +31,7 @@ pub struct Answer {
 
 /// What the user's `POOL` is.
 enum Named {
-    Mount(Mount),
+    Mount(MountEntry),
     Source(Box<Source>),
     /// A disk that a daemon knows by its path, even if it is gone or hung.
     Disk(Box<Daemon>),
@@ -62,9 +62,9 @@ pub fn request(pool: &Path, request: &Request, watcher: &mut dyn Watcher) -> Res
                 },
             },
         };
-        let mount_point = match daemon.role() {
-            Role::Mount(point) => Some(point.clone()),
-            Role::Command(_) => None,
+        let mount_point = match daemon.duty() {
+            Duty::Mount(point) => Some(point.clone()),
+            Duty::Command(_) => None,
         };
         let request = mount_point.as_ref().map_or_else(|| Ok(request.clone()), |point| for_mount(point, request))?;
         if let Some(outcome) = daemon.ask(&request, watcher)? {
@@ -87,11 +87,11 @@ pub fn open_pool(host: Arc<dyn Host>, source: Source, access: Access) -> Result<
             // How its last commit went is in its own log, and opening recovers either way.
             Some(daemon) if daemon.is_closing() => _ = daemon.wait_closed(),
             Some(daemon) => {
-                let (role, pid) = (daemon.role().clone(), daemon.pid());
+                let (duty, pid) = (daemon.duty().clone(), daemon.pid());
                 // A daemon learns a moment after `umount` returns that its mount is gone.
                 let is_mounted = |point: &Path| mounts::at(point).is_ok_and(|at| at.is_some_and(|at| at.is_lrcfs()));
-                if matches!(&role, Role::Mount(point) if is_mounted(point)) || !may_retry(&mut locked_since) {
-                    return Err(ControlError::InUse { role, pid });
+                if matches!(&duty, Duty::Mount(point) if is_mounted(point)) || !may_retry(&mut locked_since) {
+                    return Err(ControlError::InUse { duty, pid });
                 }
             }
             None => match Pool::open(host.clone(), source.clone(), access) {
@@ -117,7 +117,7 @@ pub fn resolve(pool: &Path, keep: PathBuf) -> Result<(), ControlError> {
         Named::Mount(mount) => Daemon::of_mount(&mount)?.ok_or(ControlError::DeadMount { point: mount.point })?,
         Named::Disk(daemon) => *daemon,
     };
-    Err(ControlError::InUse { role: daemon.role().clone(), pid: daemon.pid() })
+    Err(ControlError::InUse { duty: daemon.duty().clone(), pid: daemon.pid() })
 }
 
 /// Pauses before another try, unless the wait is over.
@@ -205,8 +205,8 @@ fn run_here(
         let result = Service { upkeep: upkeep.clone(), fs, hooks }.run(request, watcher);
         (result, upkeep.close().map_err(ControlError::from))
     } else {
-        let role = Role::Command(request.command().to_owned());
-        let server = Server::start(upkeep.clone(), fs, file.as_ref(), role, hooks)?;
+        let duty = Duty::Command(request.command().to_owned());
+        let server = Server::start(upkeep.clone(), fs, file.as_ref(), duty, hooks)?;
         upkeep.watch();
         (server.run(request, watcher), server.close())
     };

@@ -11,8 +11,8 @@ use std::time::{Duration, Instant};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::address::{Key, Peer};
-use super::message::{self, Hello, MAX_REPLY_BYTES, Outcome, Reply, Request, Role};
-use super::mounts::{self, Mount};
+use super::message::{self, Duty, Hello, MAX_REPLY_BYTES, Outcome, Reply, Request};
+use super::mounts::{self, MountEntry};
 use super::service::{TICK, Watcher};
 use super::{ControlError, patience};
 use crate::pool::Source;
@@ -42,7 +42,7 @@ impl Daemon {
         }
     }
 
-    pub(super) fn of_mount(mount: &Mount) -> Result<Option<Self>, ControlError> {
+    pub(super) fn of_mount(mount: &MountEntry) -> Result<Option<Self>, ControlError> {
         let find = |key| Self::find(&key, |uid| mount.owner == Some(uid), |_| true);
         match find(Key::MountPoint(mount.point.clone()))? {
             None => find(Key::Device(mount.device.clone())),
@@ -109,8 +109,8 @@ impl Daemon {
         self.pid
     }
 
-    pub fn role(&self) -> &Role {
-        &self.hello.role
+    pub fn duty(&self) -> &Duty {
+        &self.hello.duty
     }
 
     pub(super) fn is_closing(&self) -> bool {
@@ -147,7 +147,7 @@ impl Daemon {
                 Ok(Reply::Finished(result)) => return result.map(Some).map_err(ControlError::Remote),
                 Ok(Reply::Later) => {
                     begun = false;
-                    if let (Role::Command(name), false) = (self.role(), request.is_question()) {
+                    if let (Duty::Command(name), false) = (self.duty(), request.is_question()) {
                         log::info!("waiting for `lrcfs {name}` (process {}) to end", self.pid);
                     }
                 }

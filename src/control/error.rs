@@ -3,7 +3,7 @@
 use std::io;
 use std::path::PathBuf;
 
-use super::message::Role;
+use super::message::Duty;
 use crate::catalog::CatalogError;
 use crate::code::CodeError;
 use crate::fs::FsError;
@@ -30,8 +30,8 @@ pub enum ControlError {
     Table { table: &'static str, cause: io::Error },
     #[error("the pool is in use by user {owner}, and only that user and root may manage it\n  Try again with sudo.")]
     NotOwner { owner: u32 },
-    #[error("the pool is {}", in_use(.role, *.pid))]
-    InUse { role: Role, pid: u32 },
+    #[error("the pool is {}", in_use(.duty, *.pid))]
+    InUse { duty: Duty, pid: u32 },
     #[error(
         "no daemon answers for the mount at {}\n  If it was killed, clear the mount: lrcfs unmount {}",
         inert_path(.point),
@@ -69,14 +69,14 @@ impl ControlError {
     }
 }
 
-fn in_use(role: &Role, pid: u32) -> String {
-    match role {
-        Role::Mount(point) => format!(
+fn in_use(duty: &Duty, pid: u32) -> String {
+    match duty {
+        Duty::Mount(point) => format!(
             "already mounted at {} (process {pid})\n  Use it there, or first: lrcfs unmount {}",
             inert_path(point),
             shell_quote(point)
         ),
-        Role::Command(name) => format!(
+        Duty::Command(name) => format!(
             "in use by `lrcfs {name}` (process {pid})\n  Wait for it, or stop it with Ctrl-C: its work can be resumed."
         ),
     }

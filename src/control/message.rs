@@ -125,7 +125,7 @@ impl Description {
 
 /// Why a process holds a pool.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Role {
+pub enum Duty {
     /// It serves this mount point.
     Mount(#[serde(with = "raw_path")] PathBuf),
     /// It runs this command on an unmounted pool.
@@ -135,7 +135,7 @@ pub enum Role {
 /// How a daemon introduces itself.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Hello {
-    pub role: Role,
+    pub duty: Duty,
     /// The pool file that it keeps up to date.
     pub file: Option<OsString>,
     /// These tell it from a daemon that serves a copy of the pool, with the same id.
@@ -243,7 +243,7 @@ mod tests {
     #[test]
     fn damaged_messages_give_an_error_or_a_message_that_can_be_sent_again() {
         let hello = Hello {
-            role: Role::Mount(odd_path().into()),
+            duty: Duty::Mount(odd_path().into()),
             file: None,
             disks: vec![odd_path()],
             vacated: vec![],

@@ -17,6 +17,6 @@ mod service;
 pub use admin::{Answer, open_pool, request, resolve};
 pub use daemon::Daemon;
 pub use error::ControlError;
-pub use message::{Outcome, Request, Role};
+pub use message::{Duty, Outcome, Request};
 pub use server::Server;
 pub use service::{Hooks, Watcher};

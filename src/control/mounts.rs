@@ -10,7 +10,7 @@ const MAX_LINKS: usize = 40;
 
 /// One line of the table.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Mount {
+pub struct MountEntry {
     pub point: PathBuf,
     /// `major:minor`. A bind mount has the device of its original.
     pub device: String,
@@ -21,7 +21,7 @@ pub struct Mount {
     pub owner: Option<u32>,
 }
 
-impl Mount {
+impl MountEntry {
     pub fn is_lrcfs(&self) -> bool {
         matches!(self.kind.as_str(), "fuse.lrcfs" | "fuseblk.lrcfs")
     }
@@ -60,8 +60,8 @@ pub fn unescape(mut field: &[u8]) -> PathBuf {
 }
 
 /// Every mount that this process sees. One that covers another comes after it.
-pub fn all() -> io::Result<Vec<Mount>> {
-    Ok(fs::read("/proc/self/mountinfo")?.split(|&byte| byte == b'\n').filter_map(Mount::parse).collect())
+pub fn all() -> io::Result<Vec<MountEntry>> {
+    Ok(fs::read("/proc/self/mountinfo")?.split(|&byte| byte == b'\n').filter_map(MountEntry::parse).collect())
 }
 
 /// Makes `path` absolute and resolves its symbolic links, without entering it if it is a mount point.
@@ -69,7 +69,7 @@ pub fn resolve(path: &Path) -> io::Result<PathBuf> {
     resolve_among(path, &all()?)
 }
 
-fn resolve_among(path: &Path, mounts: &[Mount]) -> io::Result<PathBuf> {
+fn resolve_among(path: &Path, mounts: &[MountEntry]) -> io::Result<PathBuf> {
     let mut path = std::path::absolute(path)?;
     for _ in 0..MAX_LINKS {
         let (Some(parent), Some(name)) = (path.parent(), path.file_name()) else { return fs::canonicalize(&path) };
@@ -88,7 +88,7 @@ fn resolve_among(path: &Path, mounts: &[Mount]) -> io::Result<PathBuf> {
 }
 
 /// The topmost mount whose mount point is `path`.
-pub fn at(path: &Path) -> io::Result<Option<Mount>> {
+pub fn at(path: &Path) -> io::Result<Option<MountEntry>> {
     let mounts = all()?;
     let point = resolve_among(path, &mounts)?;
     Ok(mounts.into_iter().rfind(|mount| mount.point == point))
@@ -112,11 +112,11 @@ mod tests {
     #[test]
     fn a_line_gives_point_kind_and_owner() {
         let line = br"61 29 0:53 / /my\040pool\134 rw shared:7 - fuse.lrcfs /etc/a\011b rw,user_id=1000,group_id=5";
-        let mount = Mount::parse(line).unwrap();
+        let mount = MountEntry::parse(line).unwrap();
         assert_eq!((mount.point.to_str(), mount.source.to_str()), (Some("/my pool\\"), Some("/etc/a\tb")));
         assert_eq!((mount.device.as_str(), mount.owner, mount.is_lrcfs()), ("0:53", Some(1000), true));
         let kind_ends = line.windows(5).position(|window| window == b"lrcfs").unwrap() + 5;
-        assert!((0..=kind_ends).all(|end| Mount::parse(&line[..end]).is_none()));
+        assert!((0..=kind_ends).all(|end| MountEntry::parse(&line[..end]).is_none()));
     }
 
     #[test]

@@ -14,7 +14,7 @@ use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 
 use super::address::{Key, Peer};
 use super::events::{self, Relay};
-use super::message::{self, Hello, MAX_REQUEST_BYTES, Outcome, Reply, Request, Role};
+use super::message::{self, Duty, Hello, MAX_REQUEST_BYTES, Outcome, Reply, Request};
 use super::service::{Hooks, Service, TICK, Watcher};
 use super::{ControlError, mounts};
 use crate::disk::Fault;
@@ -35,7 +35,7 @@ pub struct Server {
 
 struct Shared {
     service: Service,
-    role: Role,
+    duty: Duty,
     file: Option<PathBuf>,
     state: Mutex<State>,
     /// Signalled when a request has been answered.
@@ -64,17 +64,17 @@ impl Server {
         upkeep: Arc<Upkeep>,
         fs: Arc<Fs>,
         file: Option<&PoolFile>,
-        role: Role,
+        duty: Duty,
         hooks: Arc<dyn Hooks>,
     ) -> Result<Self, ControlError> {
         let start = || {
             let relay = file.map(|file| Relay::start(fs.pool(), upkeep.clone(), file)).transpose()?.flatten();
-            if matches!(role, Role::Mount(_)) {
+            if matches!(duty, Duty::Mount(_)) {
                 events::announce_absent(fs.pool());
             }
             let shared = Arc::new(Shared {
                 service: Service { upkeep, fs, hooks },
-                role,
+                duty,
                 file: file.map(|file| file.path.clone()),
                 state: Mutex::default(),
                 answered: Condvar::new(),
@@ -82,7 +82,7 @@ impl Server {
             });
             shared.listen(Key::Pool(shared.service.fs.pool().id()))?;
             shared.listen_for_disks()?;
-            if let Role::Mount(point) = &shared.role {
+            if let Duty::Mount(point) = &shared.duty {
                 shared.listen(Key::MountPoint(point.clone()))?;
             }
             let accepting = shared.clone();
@@ -94,7 +94,7 @@ impl Server {
 
     /// Call this once the mount is in the kernel's table.
     pub fn mounted(&self) {
-        let Role::Mount(point) = &self.shared.role else { return };
+        let Duty::Mount(point) = &self.shared.duty else { return };
         let mount = mounts::all().unwrap_or_default().into_iter().rfind(|mount| mount.point == *point);
         if let Some(Err(error)) = mount.map(|mount| self.shared.listen(Key::Device(mount.device))) {
             log::warn!("commands will not find this pool through a bind mount: {error}");
@@ -111,7 +111,7 @@ impl Server {
         let shared = &self.shared;
         let mut state = shared.state.lock();
         state.closing = true;
-        if matches!(shared.role, Role::Command(_)) {
+        if matches!(shared.duty, Duty::Command(_)) {
             // Only questions are running, and they would fail on a closed pool.
             shared.answered.wait_while_for(&mut state, |state| state.running_requests > 0, FAREWELL);
         }
@@ -208,8 +208,8 @@ impl Shared {
         let is_vacated = |view: &&MemberView| matches!(view.link, Err(Fault::Missing(_) | Fault::Released));
         let (disks, vacated) =
             (members.iter().map(path).collect(), members.iter().filter(is_vacated).map(path).collect());
-        let (role, file, closing) = (self.role.clone(), self.file.clone().map(Into::into), self.state.lock().closing);
-        client.send(&Reply::Hello(Hello { role, file, disks, vacated, closing }))?;
+        let (duty, file, closing) = (self.duty.clone(), self.file.clone().map(Into::into), self.state.lock().closing);
+        client.send(&Reply::Hello(Hello { duty, file, disks, vacated, closing }))?;
         loop {
             let request: Request = match message::receive(&client.stream, MAX_REQUEST_BYTES) {
                 Err(error) if error.kind() == ErrorKind::InvalidData => {
@@ -237,7 +237,7 @@ impl Shared {
     fn begin(&self, request: &Request) -> bool {
         let mut state = self.state.lock();
         // A command closes the pool when its own work ends, which would cut another's short.
-        let welcome = !state.closing && (request.is_question() || matches!(self.role, Role::Mount(_)));
+        let welcome = !state.closing && (request.is_question() || matches!(self.duty, Duty::Mount(_)));
         state.running_requests += usize::from(welcome);
         welcome
     }

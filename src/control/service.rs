@@ -23,7 +23,7 @@ pub trait Hooks: Send + Sync {
     fn flush(&self) {}
 
     /// Called after the snapshot `name` was made or deleted.
-    fn snapshots_changed(&self, _name: &[u8]) {}
+    fn snapshots_changed(&self) {}
 }
 
 /// Whoever waits for a request.
@@ -94,13 +94,13 @@ impl Service {
             Request::CreateSnapshot { name } => {
                 self.hooks.flush();
                 upkeep.create_snapshot(name.as_bytes())?;
-                self.hooks.snapshots_changed(name.as_bytes());
+                self.hooks.snapshots_changed();
                 Outcome::Done
             }
             Request::DeleteSnapshot { name } => {
                 // An interrupted delete has removed the name too.
                 let deleted = upkeep.delete_snapshot(name.as_bytes(), job);
-                self.hooks.snapshots_changed(name.as_bytes());
+                self.hooks.snapshots_changed();
                 deleted.map(|()| Outcome::Done)?
             }
         })

@@ -5,14 +5,14 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// Counters that outlive a disk's absences.
 #[derive(Debug, Default)]
-pub struct Health {
+pub struct HealthRecord {
     pub read_bytes: AtomicU64,
     pub written_bytes: AtomicU64,
     pub checksum_errors: AtomicU64,
     pub io_errors: AtomicU64,
 }
 
-impl Health {
+impl HealthRecord {
     pub fn count_checksum_errors(&self, count: u64) {
         self.checksum_errors.fetch_add(count, Relaxed);
     }

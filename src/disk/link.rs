@@ -14,7 +14,7 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use parking_lot::{Mutex, RwLock};
 
 use super::health::blames_disk;
-use super::{Caching, Disk, Fault, Health, Space};
+use super::{Caching, Disk, Fault, HealthRecord, Space};
 
 /// How long a read waits for one disk before it tries to go round it.
 pub const PATIENCE: Duration = Duration::from_millis(700);
@@ -62,7 +62,7 @@ pub struct Link {
     token: Weak<()>,
     up: AtomicBool,
     fault: Mutex<Option<Fault>>,
-    health: Arc<Health>,
+    health: Arc<HealthRecord>,
     space: Mutex<Space>,
     timeout: Duration,
     late_since: Mutex<Option<Instant>>,
@@ -76,7 +76,7 @@ impl Link {
     pub fn new(
         disk: Arc<dyn Disk>,
         space: Space,
-        health: Arc<Health>,
+        health: Arc<HealthRecord>,
         timeout: Duration,
         threaded: bool,
     ) -> io::Result<Arc<Self>> {
@@ -228,7 +228,7 @@ impl Link {
         }
     }
 
-    pub fn health(&self) -> &Health {
+    pub fn health(&self) -> &HealthRecord {
         &self.health
     }
 

@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 pub use buffer::{Buffer, release_spare_buffers};
 pub use directory::DirHost;
-pub use health::{Fault, Health, is_shortage};
+pub use health::{Fault, HealthRecord, is_shortage};
 pub use link::{Io, Lane, Link, PATIENCE, Ticket};
 
 /// The unit in which a write may tear, and to which direct I/O is aligned.

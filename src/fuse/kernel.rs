@@ -35,7 +35,7 @@ pub fn negotiate(config: &mut KernelConfig) -> io::Result<()> {
 }
 
 /// Lets the kernel read ahead in whole requests. Only root may, and only once the handshake has set the default.
-pub fn raise_read_ahead(mount: &mounts::Mount) {
+pub fn raise_read_ahead(mount: &mounts::MountEntry) {
     let suffix = if mount.kind.starts_with("fuseblk") { "-fuseblk" } else { "" };
     let path = format!("/sys/class/bdi/{}{suffix}/read_ahead_kb", mount.device);
     if let Err(error) = std::fs::write(&path, READ_AHEAD_KIB.to_string()) {

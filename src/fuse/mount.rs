@@ -30,7 +30,7 @@ pub struct Mount {
 #[derive(Default)]
 pub struct Caches {
     notifier: OnceLock<Notifier>,
-    entry: OnceLock<mounts::Mount>,
+    entry: OnceLock<mounts::MountEntry>,
 }
 
 impl Mount {
@@ -116,7 +116,7 @@ impl Caches {
     fn points(&self) -> Vec<PathBuf> {
         let Some(ours) = self.entry.get() else { return Vec::new() };
         let table = mounts::all().unwrap_or_default();
-        let is_ours = |entry: &mounts::Mount| entry.device == ours.device && entry.source == ours.source;
+        let is_ours = |entry: &mounts::MountEntry| entry.device == ours.device && entry.source == ours.source;
         let is_on_top = |point: &PathBuf| table.iter().rfind(|entry| entry.point == *point).is_some_and(is_ours);
         table.iter().filter(|entry| is_ours(entry)).map(|entry| entry.point.clone()).filter(is_on_top).collect()
     }

@@ -14,7 +14,7 @@ pub enum PoolError {
     File(#[from] PoolFileError),
     #[error("cannot use {}: {error}\n  Check that it is a directory, that its drive is mounted, and that you may write to it.", inert_path(.path))]
     Unusable { path: PathBuf, error: io::Error },
-    #[error("{} has no lrcfs label\n  Give the pool file, one of the pool's disks, or its mount point. If the drive is not mounted, mount it.", inert_path(.0))]
+    #[error("{} has no lrcfs label\n  Check that its drive is mounted, or name the pool by its file or by where it is mounted.", inert_path(.0))]
     NoLabel(PathBuf),
     #[error("the pool file {} lists no disks\n  List them under `disks`, or make a pool: lrcfs init POOL DIR...", inert_path(.0))]
     NoDisksListed(PathBuf),
@@ -57,7 +57,7 @@ pub enum PoolError {
     AlreadyMember(PathBuf),
     #[error("{} is not a disk of this pool\n  `lrcfs status` lists them.", inert_path(.0))]
     NotAMember(PathBuf),
-    #[error("cannot take {} back: {reason}\n  If its drive is not mounted, mount it. To rebuild onto an empty directory there: lrcfs replace POOL {}", inert_path(.path), shell_quote(.path))]
+    #[error("cannot take {} back: {reason}\n  Check that its drive is mounted. An empty directory there can take its place: lrcfs replace POOL {}", inert_path(.path), shell_quote(.path))]
     StillAbsent { path: PathBuf, reason: String },
 }
 

@@ -14,7 +14,7 @@ use super::settings::Settings;
 use super::watch::Watch;
 use super::{Candidate, DiskId, Member, PoolError, Role, Roster, Source, arrange};
 use crate::code::{Code, Positions};
-use crate::disk::{Fault, Health, Host, Link};
+use crate::disk::{Fault, HealthRecord, Host, Link};
 use crate::text::inert_path;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,7 +39,7 @@ type Listener = Box<dyn Fn(&Event) + Send + Sync>;
 pub(super) struct Slot {
     /// The latest link, up or not.
     pub link: Option<Arc<Link>>,
-    pub health: Arc<Health>,
+    pub health: Arc<HealthRecord>,
     /// Why there is no link, as of the last look at its path.
     pub absence: String,
     /// Its label missed an epoch, and has not been rewritten since.
@@ -61,7 +61,7 @@ pub(super) struct Slot {
 
 impl Slot {
     pub(super) fn new(member: &Member) -> Self {
-        let health = Health::default();
+        let health = HealthRecord::default();
         health.checksum_errors.store(member.checksum_errors, SeqCst);
         health.io_errors.store(member.io_errors, SeqCst);
         Self {
@@ -119,7 +119,7 @@ pub struct MemberView {
     pub member: Member,
     /// Its link, or why it has none.
     pub link: Result<Arc<Link>, Fault>,
-    pub health: Arc<Health>,
+    pub health: Arc<HealthRecord>,
     pub behind: bool,
     /// Until its shards are checked after this many [`Pool::arrivals`], it may lack any of them.
     pub returned: u64,
@@ -270,7 +270,7 @@ impl Pool {
         self.members().into_iter().filter_map(|view| Some((view.member.path(), reason(view.link.err()?)))).collect()
     }
 
-    /// Fails unless the disks present can decode a new stripe.
+    /// Fails if what is written now could not be read back from the disks in use.
     pub fn check_writable(&self) -> Result<(), PoolError> {
         if self.is_read_only() {
             return Err(PoolError::ReadOnly);

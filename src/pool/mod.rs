@@ -1,4 +1,4 @@
-//! The pool file, labels and membership: which disks are ours, and which are current.
+//! Who belongs to a pool and how up to date each member is, from the pool file and the labels.
 
 mod arrange;
 mod election;

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::{assign_groups, frame};
+use super::frame;
 use crate::code::{Code, Params};
 
 /// How many epochs a label remembers. Older ones are judged by [`Member::seen`].
@@ -121,8 +121,7 @@ pub struct Roster {
 }
 
 impl Roster {
-    pub(super) fn new(pool: u128, code: &Code, mut members: Vec<Member>) -> Self {
-        assign_groups(code, &mut members, |_| true);
+    pub(super) fn new(pool: u128, code: &Code, members: Vec<Member>) -> Self {
         Self {
             pool,
             epoch: Epoch::default(),
@@ -138,7 +137,7 @@ impl Roster {
         }
     }
 
-    /// With n − k + 1 catalog copies, every loss that the code can correct leaves one.
+    /// One more than the code has parities, so that the catalog outlasts the data.
     pub fn copies_for(code: &Code) -> u8 {
         (code.n() - code.k() + 1) as u8
     }

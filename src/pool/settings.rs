@@ -5,7 +5,7 @@ use std::time::Duration;
 /// The settings of one pool, as its pool file gives them.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
-    /// Memory for caches.
+    /// Memory for the catalog's pages.
     pub cache_bytes: u64,
     /// The most file data in one segment.
     pub segment_bytes: u64,

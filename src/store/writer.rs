@@ -70,10 +70,6 @@ impl SegmentWriter {
         self.bytes
     }
 
-    pub fn is_sealed(&self) -> bool {
-        self.sealed
-    }
-
     /// The segment as it will be once all that was sent has landed.
     pub fn record(&self) -> SegmentRecord {
         let mut record = self.record.clone();

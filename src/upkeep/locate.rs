@@ -1,4 +1,4 @@
-//! Which disks hold a file's blocks and parities.
+//! From a path to the shards that its bytes and their parities are in.
 
 use std::collections::HashMap;
 

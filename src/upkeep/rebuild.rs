@@ -26,8 +26,7 @@ pub(super) struct Planner {
 
 impl Planner {
     pub fn new(work: &Work) -> Self {
-        let grace = if work.driver == Driver::Command { Duration::ZERO } else { work.pool.settings().rebuild_after };
-        Self { members: work.pool.members(), rooms: work.fs.store().rooms(), grace }
+        Self { members: work.pool.members(), rooms: work.fs.store().rooms(), grace: work.grace }
     }
 
     pub fn is_given_up(&self, view: &MemberView) -> bool {
@@ -84,13 +83,14 @@ impl Planner {
 }
 
 impl Upkeep {
-    /// Restores the redundancy that is known to be missing, and finishes what other commands left unfinished.
+    /// Writes again all that is owed or damaged, and finishes what other commands left unfinished.
     pub fn repair(&self, job: &Arc<Job>) -> Result<Report> {
         self.command(job, |work| {
             if !work.can_write() {
                 work.reconcile()?;
                 return work.find_losses();
             }
+            work.grace = Duration::ZERO;
             work.fs.seal_all()?;
             work.restore_copies()?;
             work.reconcile()?;

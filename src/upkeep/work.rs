@@ -42,6 +42,8 @@ pub(super) struct Work<'a> {
     /// By segment number, the bytes that were found not to decode.
     pub lost: BTreeMap<u32, Vec<Range<u64>>>,
     pub bytes_per_s: Option<u64>,
+    /// How long a disk may be away before its shards are rebuilt elsewhere.
+    pub grace: Duration,
     began: Instant,
     presence: Presence,
     /// When the last step ended, and users' activity by then.
@@ -62,6 +64,7 @@ impl<'a> Work<'a> {
             report,
             lost,
             bytes_per_s: None,
+            grace: pool.settings().rebuild_after,
             began,
             presence: presence(pool),
             last_step,

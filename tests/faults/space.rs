@@ -224,3 +224,22 @@ fn a_quota_stops_writers_instead_of_filling_memory() {
     mount.fs.sync().unwrap();
     mount.verify();
 }
+
+#[test]
+fn large_and_small_files_cost_little_more_than_the_code() {
+    use std::os::unix::fs::MetadataExt;
+    let mut rig = Rig::new(default_code(), 10, 0);
+    rig.settings = lrcfs::pool::settings::Settings::default();
+    let used = || -> u64 {
+        let files = rig.disks.iter().flat_map(|disk| crate::rig::files_in(disk));
+        files.map(|file| file.metadata().unwrap().blocks() * 512).sum()
+    };
+    let empty = used();
+    rig.open().put("large", 100 * MIB);
+    let large = used();
+    assert!((large - empty) as f64 <= 1.02 * 10.0 / 6.0 * (100 * MIB) as f64, "{} bytes", large - empty);
+    let mount = rig.open();
+    (0..8000).for_each(|index| mount.put(&format!("small-{index}.html"), 5000));
+    drop(mount);
+    assert!(used() - large <= 8000 * 5000 * 5 / 2, "{} bytes", used() - large);
+}

@@ -24,7 +24,7 @@ pub type Sum = [u8; SUM_BYTES];
 pub type Page = Arc<[u8]>;
 
 /// One of redb's pages at level 0, or a node above.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Place {
     pub level: u32,
     pub index: u64,

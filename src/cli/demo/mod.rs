@@ -1,4 +1,4 @@
-//! `lrcfs demo`: the whole job, on a throw-away pool.
+//! `lrcfs demo`: fills a temporary pool, destroys disks, compares and rebuilds.
 
 mod sample;
 mod scratch;

@@ -5,7 +5,7 @@ use crate::code::checks::Checks;
 use crate::code::losses::{Budget, Demand};
 use crate::code::{Params, Positions, gf};
 
-/// A systematic MDS code with `d − 1` parities, whose first is all ones and is split over the groups.
+/// Starts from an MDS code of distance `d`, and replaces its parity of all ones by one XOR for each group.
 pub(super) fn plain(params: Params) -> Checks {
     with_global_rows(params, |row, data| cauchy(params.d, row, data))
 }
