@@ -7,11 +7,11 @@ use std::sync::Arc;
 use super::election::{Standing, standing};
 use super::label::{Label, Reading};
 use super::members::Slot;
-use super::names::{TOP_FILES, shard_folder};
+use super::names::{LABEL_FILES, TOP_FILES, shard_folder};
 use super::probe::{Labelled, detach};
 use super::{Access, DiskId, Member, Pool, PoolError, Role, Roster, Source};
 use crate::code::Code;
-use crate::disk::{Disk, Host, Lane, Space, reserve_bytes};
+use crate::disk::{Disk, Entry, Host, Lane, SECTOR_BYTES, Space, reserve_bytes};
 
 const MOST_DISKS: usize = 512;
 
@@ -149,7 +149,10 @@ fn wipe(disk: &dyn Disk, pool: u128) -> io::Result<()> {
         disk.delete(&bucket)?;
     }
     disk.delete(&folder)?;
-    TOP_FILES.iter().try_for_each(|name| disk.delete(name))?;
+    // Whatever a power cut leaves must still have a label, or the directory could not be added again.
+    TOP_FILES.iter().filter(|name| !LABEL_FILES.contains(name)).try_for_each(|name| disk.delete(name))?;
+    disk.sync_folder("")?;
+    LABEL_FILES.iter().try_for_each(|name| disk.delete(name))?;
     disk.sync_folder("")
 }
 
@@ -193,7 +196,10 @@ fn vet_one(host: &dyn Host, path: &Path, roster: &Roster) -> Result<Vetted, Pool
         || entries.iter().any(|entry| entry.name == shards)
         || roster.members.iter().any(|member| member.path() == path);
     let is_allowed = |name: &str| name == "lost+found" || (was_ours && (name == shards || TOP_FILES.contains(&name)));
-    if let Some(entry) = entries.iter().find(|entry| !is_allowed(&entry.name)) {
+    // All that a crash leaves of a directory's first label, or of its last.
+    let is_torn_label =
+        |entry: &Entry| LABEL_FILES.contains(&entry.name.as_str()) && entry.bytes.is_multiple_of(SECTOR_BYTES as u64);
+    if let Some(entry) = entries.iter().find(|entry| !is_allowed(&entry.name) && !is_torn_label(entry)) {
         return Err(PoolError::NotEmpty { path: path.to_owned(), entry: entry.name.clone().into() });
     }
     if !disk.lock(true).map_err(unusable)? {

@@ -6,7 +6,7 @@ pub const LABEL_FILES: [&str; 2] = ["label.0", "label.1"];
 pub const CATALOG_FILE: &str = "catalog";
 pub const JOURNAL_FILE: &str = "journal";
 
-/// All but the shards, labels last.
+/// All but the shards.
 pub const TOP_FILES: [&str; 5] = [RESERVE_FILE, JOURNAL_FILE, CATALOG_FILE, LABEL_FILES[0], LABEL_FILES[1]];
 
 /// Named after the pool, so that a disk whose labels are both destroyed still shows whose shards it holds.
