@@ -13,7 +13,7 @@ use crate::machine::{Fault, drive_at};
 use crate::model::random_change;
 use crate::world::{Command, Cuts, Setup, World, code, simulate};
 
-/// The short ones come twice: they are quicker, and leave less room for a mistake to hide.
+/// Mostly short ones: they are quicker, and leave less room for a mistake to hide.
 const CODES: [(Construction, usize, usize, usize); 12] = [
     (Pyramid, 1, 1, 2),
     (Pyramid, 1, 1, 3),
@@ -29,6 +29,7 @@ const CODES: [(Construction, usize, usize, usize); 12] = [
     (Uniform, 3, 2, 3),
 ];
 
+/// All but the last can pass and leave the drive as it was.
 const FAULTS: [Fault; 8] = {
     use Fault::*;
     [Vanished, Unmounted, Moved, Broken, FailsSync, ReadOnly, Full, Emptied]
@@ -62,8 +63,7 @@ fn random_command(world: &mut World) -> Option<Command> {
     let active = roster.members.iter().filter(|member| member.role == Role::Active);
     let active: Vec<_> = active.map(|member| drive_at(&member.path())).collect();
     let drives = world.machine.lock().drives.len() - 1;
-    let is_fit = |drive: usize| !world.is_hurt(drive) && !world.has_unreadable_label(drive);
-    let outsiders: Vec<_> = (0..drives).filter(|drive| !members.contains(drive) && is_fit(*drive)).collect();
+    let outsiders: Vec<_> = (0..drives).filter(|drive| !members.contains(drive) && !world.is_hurt(*drive)).collect();
     let (old, outsider) = (*world.rng.choice(&active)?, world.rng.choice(outsiders));
     Some(match world.rng.u8(..12) {
         0 | 1 => Command::Tidy,
@@ -93,7 +93,10 @@ fn do_harm(world: &mut World) {
     match (world.rng.u8(..8), restorable) {
         (0 | 1, Some(drive)) => world.roll_back(drive),
         (0 | 1, None) if !world.is_hurt(drive) => world.back_up(drive),
-        (2 | 3, _) => (0..world.rng.u8(1..4)).for_each(|_| world.damage_a_file(drive)),
+        (2 | 3, _) => (0..world.rng.u8(1..4)).for_each(|_| {
+            let is_shard = world.rng.bool();
+            world.damage_a_file(drive, is_shard)
+        }),
         _ => {
             let (fault, steps) = (FAULTS[world.rng.usize(..FAULTS.len())], world.rng.usize(..300) >> world.rng.u8(..8));
             world.strike(drive, fault, steps);
@@ -113,39 +116,53 @@ fn commit(world: &mut World) -> Result<()> {
                 do_harm(world);
             }
             let Some(command) = random_command(world) else { return Ok(()) };
-            world.run(command)?;
+            let steps = if world.rng.u8(..4) == 0 { world.rng.usize(..300) } else { usize::MAX };
+            world.run_for(command, steps)?;
         }
     }
     let is_kill = world.rng.bool();
     if world.rng.u8(..4) == 0 { world.crash(is_kill) } else { Ok(()) }
 }
 
-fn black_out(world: &mut World) -> Result<()> {
-    let steps = world.rng.usize(..120) >> world.rng.u8(..4);
-    world.black_out(steps, |world| {
-        (0..world.rng.u8(..6)).try_for_each(|_| use_files(world))?;
+fn disaster(world: &mut World) -> Result<()> {
+    let work = |world: &mut World| {
+        (0..world.rng.u8(..8)).try_for_each(|_| use_files(world))?;
         world.sync()?;
-        world.run(Command::Tidy).map(drop)
-    })
+        let command = [Command::Tidy, Command::Scrub][world.rng.usize(..2)].clone();
+        world.run(command)?;
+        (0..world.rng.u8(..4)).try_for_each(|_| use_files(world))?;
+        world.sync()
+    };
+    let (steps, passing) = (world.rng.usize(..120) >> world.rng.u8(..4), &FAULTS[..FAULTS.len() - 1]);
+    let one = passing[world.rng.usize(..passing.len())];
+    match world.rng.u8(..3) {
+        0 => world.black_out(steps, work),
+        1 => world.storm(&[one], work),
+        _ => world.storm(passing, work),
+    }
+}
+
+fn swap_paths(world: &mut World) -> Result<()> {
+    let members = world.members();
+    let [a, b] = [(); 2].map(|()| members[world.rng.usize(..members.len())]);
+    world.swap_paths(a, b)
 }
 
 fn live(world: &mut World, acts: usize) -> Result<()> {
+    // Lives differ in how much of them is trouble.
+    let calm = [0, 0, 35, 55][world.rng.usize(..4)];
     for _ in 0..acts {
         let is_sound = world.hurt_count() == 0;
-        match world.rng.u8(..100) {
+        match world.rng.u8(calm..103) {
             0..66 => use_files(world)?,
             66..86 => commit(world)?,
-            86..90 => do_harm(world),
-            90..92 => world.tick()?,
-            92 => world.end_faults(),
-            93 | 94 => world.compare()?,
-            95 => world.check_status()?,
-            96 if is_sound => black_out(world)?,
-            97 if is_sound => {
-                let members = world.members();
-                let [a, b] = [(); 2].map(|()| members[world.rng.usize(..members.len())]);
-                world.swap_paths(a, b)?;
-            }
+            86..91 => do_harm(world),
+            91 | 92 => world.tick()?,
+            93 => world.end_faults(),
+            94 | 95 => world.compare()?,
+            96 | 97 => world.check_status()?,
+            98 | 99 if is_sound => disaster(world)?,
+            100 if is_sound => swap_paths(world)?,
             _ => world.mend()?,
         }
         // A small pool may lack the room to mend, and then has no more to promise.
@@ -156,18 +173,19 @@ fn live(world: &mut World, acts: usize) -> Result<()> {
     world.compare()?;
     world.mend()?;
     world.run(Command::Scrub)?;
-    world.check_status()
+    world.check_status()?;
+    if world.setup.small { Ok(()) } else { world.ravage() }
 }
 
-fn run_seed(seed: u64, acts: usize, cuts: Cuts) -> Result<u64> {
+fn run_seed(seed: u64, acts: usize, cuts: Cuts, thorough_share: f64) -> Result<u64> {
     simulate(seed, random_setup(&mut Rng::with_seed(!seed)), |world| {
-        world.cuts = cuts;
+        (world.cuts, world.thorough_share) = (cuts, thorough_share);
         live(world, acts)
     })
 }
 
 /// `LRCFS_SIM_SEEDS=FROM..TO` runs other seeds than a test's own.
-fn run_seeds(own: Range<u64>, acts: usize, cuts: Cuts) {
+fn run_seeds(own: Range<u64>, acts: usize, cuts: Cuts, thorough_share: f64) {
     let parse = |seeds: String| {
         let (from, to) = seeds.split_once("..")?;
         Some(from.parse().ok()?..to.parse().ok()?)
@@ -175,7 +193,7 @@ fn run_seeds(own: Range<u64>, acts: usize, cuts: Cuts) {
     let seeds = std::env::var("LRCFS_SIM_SEEDS").map_or(own, |seeds| parse(seeds).expect("LRCFS_SIM_SEEDS=FROM..TO"));
     let (started, mut cuts_made, mut failed) = (Instant::now(), 0, vec![]);
     for seed in seeds.clone() {
-        match run_seed(seed, acts, cuts) {
+        match run_seed(seed, acts, cuts, thorough_share) {
             Ok(cuts) => cuts_made += cuts,
             Err(error) => {
                 println!("{error:?}\nRun it again with LRCFS_SIM_SEEDS={seed}..{}\n", seed + 1);
@@ -188,17 +206,31 @@ fn run_seeds(own: Range<u64>, acts: usize, cuts: Cuts) {
 }
 
 #[test]
-fn short_lives_with_cuts() {
-    run_seeds(0..200, 60, Cuts::PerAct(0.5));
+fn many_lives_with_some_cuts() {
+    run_seeds(0..200, 60, Cuts::PerAct(0.5), 0.25);
 }
 
-/// What `scripts/campaign` runs on many more seeds.
 #[test]
-fn long_lives_with_cuts() {
-    run_seeds(2000..2004, 150, Cuts::PerAct(3.0));
+fn short_lives_with_many_cuts() {
+    run_seeds(2000..2003, 60, Cuts::PerAct(20.0), 0.03);
 }
 
 #[test]
 fn long_lives_follow_the_model() {
-    run_seeds(1000..1020, 600, Cuts::Never);
+    run_seeds(1000..1020, 600, Cuts::Never, 0.0);
+}
+
+#[test]
+fn a_seed_decides_the_whole_run() {
+    let ending = |seed| {
+        let mut ending = (0, vec![]);
+        let cuts = simulate(seed, random_setup(&mut Rng::with_seed(seed)), |world| {
+            world.cuts = Cuts::PerAct(0.5);
+            live(world, 60)?;
+            ending = (world.rng.u64(..), world.files_on(0));
+            Ok(())
+        });
+        (cuts.unwrap(), ending)
+    };
+    (0..3).for_each(|seed| assert_eq!(ending(seed), ending(seed)));
 }

@@ -6,7 +6,7 @@ use lrcfs::fs::{ROOT, XattrMode};
 use crate::machine::Fault;
 use crate::model::{Change, Data};
 use crate::scripted::{lean, populate};
-use crate::world::{Command, Setup, World, simulate};
+use crate::world::{Command, Cuts, Setup, World, simulate};
 
 fn case(setup: Setup, workload: impl FnOnce(&mut World) -> Result<()>) {
     simulate(1, setup, workload).unwrap_or_else(|error| panic!("{error:?}"));
@@ -40,4 +40,25 @@ fn upkeep_that_dismisses_a_disk_still_reclaims_orphans() {
         world.crash_now()?;
         world.mend()
     });
+}
+
+#[test]
+fn a_cut_in_the_first_label_of_a_new_disk_does_not_bar_adding_it_again() {
+    case(lean(), |world| {
+        (world.cuts, world.thorough_share) = (Cuts::Every, 1.0);
+        world.run(Command::Add { drive: 4, spare: true })?;
+        world.run(Command::Add { drive: 5, spare: true }).map(drop)
+    });
+}
+
+#[test]
+fn a_cut_while_a_removed_disk_is_emptied_does_not_bar_adding_it_again() {
+    for seed in 0..20 {
+        let outcome = simulate(seed, Setup { surplus: 1, ..lean() }, |world| {
+            world.run(Command::Remove(0))?;
+            world.crash_near_the_end(false, 3)?;
+            world.run(Command::Add { drive: 0, spare: true }).map(drop)
+        });
+        outcome.unwrap_or_else(|error| panic!("{error:?}"));
+    }
 }

@@ -5,10 +5,11 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use lrcfs::code::Construction::{GeneralizedPyramid, Pyramid};
 use lrcfs::code::Params;
-use lrcfs::fs::{ROOT, Rename, SetAttr};
+use lrcfs::fs::{Allocate, ROOT, Rename, SetAttr, XattrMode};
+use lrcfs::pool::Access;
 
 use crate::machine::{Fault, Rot};
-use crate::model::Change;
+use crate::model::{Change, Data};
 use crate::world::{Command, Cuts, Setup, World, code, simulate};
 
 /// Five disks in two groups, of which any two may be lost.
@@ -141,7 +142,7 @@ fn a_full_pool() {
         world.sync()?;
         world.cuts = Cuts::Every;
         for offset in (0..size / 2).step_by(step) {
-            let how = lrcfs::fs::Allocate::PunchHole;
+            let how = Allocate::PunchHole;
             world.change(Change::Allocate { ino: file, offset, len: step * 2 / 3, how })?;
         }
         ensure!(world.write(file, size, step)? == step, "a writer did not wait for compaction");
@@ -256,4 +257,82 @@ fn creating_and_deleting_snapshots() {
         world.change(Change::Copy { snapshot: Some("first".into()), from: (file, 0), to: (file, 7), len: 9000 })?;
         world.run(Command::DeleteSnapshot("first".into())).map(drop)
     });
+}
+
+#[test]
+fn a_stream_with_segments_of_its_own() {
+    let mut setup = lean();
+    setup.settings.segment_bytes = 2 << 20;
+    cut_everywhere(setup, |world| {
+        let file = world.put("stream", 0)?;
+        world.cuts = Cuts::Never;
+        for mebibytes in 0..11 {
+            world.write(file, mebibytes << 20, 1 << 20)?;
+        }
+        (world.cuts, world.thorough_share) = (Cuts::Every, 0.0);
+        world.fs().finish_writing(file);
+        world.sync()
+    });
+}
+
+#[test]
+fn a_journal_that_fills_and_a_catalog_that_grows_and_shrinks() {
+    cut_everywhere(lean(), |world| {
+        let names = || (0..40).map(|index| format!("user.{index}").into_bytes());
+        world.cuts = Cuts::PerAct(1.0);
+        for (seed, name) in (0..).zip(names()) {
+            world.change(Change::SetXattr {
+                ino: ROOT,
+                name,
+                value: Data { seed, len: 60_000 },
+                mode: XattrMode::Any,
+            })?;
+            world.sync()?;
+        }
+        names().try_for_each(|name| world.change(Change::RemoveXattr { ino: ROOT, name }).map(drop))?;
+        world.cuts = Cuts::Every;
+        (0..4).try_for_each(|_| world.checkpoint())
+    });
+}
+
+#[test]
+fn a_clone_of_a_disk_is_left_alone() {
+    cut_everywhere(lean(), |world| {
+        world.unmount()?;
+        world.clone_drive(0, 4);
+        let before = world.files_on(4);
+        world.mount()?;
+        world.put("new", world.bands(1.5))?;
+        world.delete("large")?;
+        world.mend()?;
+        ensure!(world.files_on(4) == before, "the clone was written to");
+        Ok(())
+    });
+}
+
+#[test]
+fn sides_that_were_written_apart_wait_for_a_choice() {
+    for kept in [0, 1] {
+        cut_everywhere(Setup::of(code(Pyramid, 1, 1, 2)), |world| {
+            world.unmount()?;
+            world.cuts = Cuts::Never;
+            let (common, mut sides) = (world.model.clone(), vec![]);
+            for side in [0, 1] {
+                world.strike(1 - side, Fault::Vanished, 0);
+                world.model = common.clone();
+                world.mount()?;
+                world.put(&format!("side {side}"), world.bands(1.5))?;
+                world.delete(["large", "small"][side])?;
+                world.unmount()?;
+                world.end_faults();
+                sides.push(world.model.clone());
+            }
+            let refusal = world.open(Access::ReadWrite).err().map(|error| error.to_string());
+            ensure!(refusal.is_some_and(|refusal| refusal.contains("written apart")), "a side won unasked");
+            world.require_no_writes()?;
+            (world.kept_side, world.model, world.cuts) = (Some(kept), sides.swap_remove(kept), Cuts::Every);
+            world.mount()?;
+            world.mend()
+        });
+    }
 }

@@ -12,6 +12,7 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 use lrcfs::disk::{Disk, Host};
+use lrcfs::upkeep::Job;
 use parking_lot::{Mutex, MutexGuard};
 
 pub use barrier::Barrier;
@@ -50,6 +51,8 @@ pub struct Strike {
 pub struct State {
     pub drives: Drives,
     pub strikes: Vec<Strike>,
+    /// A job to cancel after so many more steps.
+    pub interruption: Option<(usize, Arc<Job>)>,
     /// The kind of sync that the drives only pretend to do.
     pub ignored: Option<Barrier>,
     pub syncs_ignored: usize,
@@ -66,6 +69,11 @@ impl State {
         let due: Vec<_> = self.strikes.extract_if(.., |strike| strike.steps == 0).collect();
         due.into_iter().for_each(|strike| self.drive(strike.drive).suffer(strike.fault));
         self.strikes.iter_mut().for_each(|strike| strike.steps -= 1);
+        match &mut self.interruption {
+            Some((0, job)) => job.cancel(),
+            Some((steps, _)) => *steps -= 1,
+            None => {}
+        }
     }
 }
 
@@ -75,7 +83,15 @@ pub struct Machine(Arc<Mutex<State>>);
 impl Machine {
     pub fn new(drives: Drives, seed: u64, ignored: Option<Barrier>) -> Self {
         let rng = Rng::with_seed(seed);
-        Self(Arc::new(Mutex::new(State { drives, strikes: vec![], ignored, syncs_ignored: 0, steps: vec![], rng })))
+        Self(Arc::new(Mutex::new(State {
+            drives,
+            strikes: vec![],
+            interruption: None,
+            ignored,
+            syncs_ignored: 0,
+            steps: vec![],
+            rng,
+        })))
     }
 
     pub fn lock(&self) -> MutexGuard<'_, State> {

@@ -46,9 +46,11 @@ impl Model {
 
     /// Makes a change in the pool and here, and compares the answers. An error that `is_excused` must change nothing.
     pub fn change(&mut self, fs: &Fs, change: &Change, is_excused: impl Fn(&FsError) -> bool) -> Result<Option<u64>> {
-        let (answer, mut change, mut tree) = (change.ask(fs), change.clone(), self.now.clone());
+        let (mut answer, mut change, mut tree) = (change.ask(fs), change.clone(), self.now.clone());
         let mut write = None;
         match (&answer, &mut change) {
+            // The file is let go of even if it cannot be deleted yet.
+            (Err(error), Change::Forget { .. }) if is_excused(error) => answer = Ok(0),
             (Err(error), _) if is_excused(error) => return Ok(None),
             (Ok(len), Change::Write { ino, offset, data, .. }) => {
                 ensure!(*len == data.len as u64 || is_excused(&FsError::NoSpace), "a short write of {len} bytes");

@@ -1,6 +1,7 @@
 //! What the owner of a pool does, and what a pool must be like once it is mended.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use anyhow::{Result, bail, ensure};
 use lrcfs::code::{Construction, Params};
@@ -37,8 +38,8 @@ pub enum Command {
 }
 
 impl Command {
-    fn run(&self, upkeep: &Upkeep) -> Result<Report, UpkeepError> {
-        let (job, nothing) = (&Job::new(), |()| Report::default());
+    fn run(&self, upkeep: &Upkeep, job: &Arc<Job>) -> Result<Report, UpkeepError> {
+        let nothing = |()| Report::default();
         match *self {
             // The background starts over whenever a disk comes or goes, also one that it dismisses itself.
             Self::Tidy => loop {
@@ -86,6 +87,11 @@ impl World {
 
     /// False if it gave up, and rightly.
     pub fn run(&mut self, command: Command) -> Result<bool> {
+        self.run_for(command, usize::MAX)
+    }
+
+    /// Cancels the command after so many steps, as Ctrl-C does.
+    pub fn run_for(&mut self, command: Command, steps: usize) -> Result<bool> {
         match &command {
             Command::Recode(_, params) => self.harm.tolerance = self.harm.tolerance.min(params.d - 1),
             Command::Offline(drive) => drop(self.harm.hurt.insert(*drive)),
@@ -95,15 +101,19 @@ impl World {
         }
         self.backups.retain(|drive, _| Some(*drive) != command.newcomer());
         self.log.push(format!("{command:?}"));
-        let result = command.run(&self.upkeep());
+        let job = Job::new();
+        self.machine.lock().interruption = Some((steps, job.clone()));
+        let result = command.run(&self.upkeep(), &job);
         let is_promise = result.is_ok() && !self.harm.is_beyond_tolerance();
         match result {
             Ok(ref report) if is_promise => {
                 let is_sound = report.lost_files.is_empty() && report.state != Health::Failed;
                 let may_wait = self.may_lack_space() || !self.harm.hurt.is_empty();
-                let is_excused = |note: &String| may_wait && note.contains("stays until another disk has room");
+                let is_excused =
+                    |note: &String| may_wait && (note.contains("stays until") || note.contains("could not be moved"));
                 ensure!(is_sound && report.notes.iter().all(is_excused), "{report:?}");
             }
+            Err(UpkeepError::Interrupted) if job.is_cancelled() => self.log.push("which was cancelled".into()),
             Err(error) if !self.may_refuse(&error) => return Err(error.into()),
             _ => {}
         }
@@ -146,6 +156,10 @@ impl World {
             bail!("the pool is not well again: {status:?}");
         }
         ensure!(status.losses_survivable == status.code.d - 1, "a healthy pool promises too little: {status:?}");
+        // The owner empties a former disk that nothing marks as the pool's any more, before using it again.
+        for drive in self.harm.ruined.iter().filter(|drive| !self.members().contains(drive)) {
+            self.machine.lock().drive(*drive).suffer(Fault::Emptied);
+        }
         self.harm = Harm { tolerance: status.code.d - 1, ..Harm::default() };
         self.check_for_leaks()
     }

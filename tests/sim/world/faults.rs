@@ -1,16 +1,12 @@
-//! What goes wrong with disks.
+//! What goes wrong with one disk.
 
 use std::sync::Arc;
 
-use anyhow::{Result, ensure};
-use lrcfs::fs::{ROOT, SetAttr};
-use lrcfs::pool::Access;
+use anyhow::Result;
 use lrcfs::pool::names::{LABEL_FILES, TOP_FILES};
-use lrcfs::upkeep::{Health, Job};
 
-use super::{Command, World};
+use super::World;
 use crate::machine::{Drive, Fate, Fault, Rot, Strike};
-use crate::model::{Change, Tree};
 
 impl World {
     /// Whether the pool has to survive harm to this drive, on top of what it has suffered.
@@ -52,7 +48,7 @@ impl World {
     }
 
     /// A label that gives EIO might be another pool's, so the owner has to empty that directory before `replace`.
-    pub fn has_unreadable_label(&self, drive: usize) -> bool {
+    pub(super) fn has_unreadable_label(&self, drive: usize) -> bool {
         let drive = &self.machine.lock().drives[drive];
         LABEL_FILES.iter().any(|name| drive.file(name).is_ok_and(|file| file.has_bad_sector()))
     }
@@ -79,10 +75,10 @@ impl World {
     }
 
     /// One file rots, is deleted, gets the bytes of another drive's, or is restored from a backup.
-    pub fn damage_a_file(&mut self, drive: usize) {
+    pub fn damage_a_file(&mut self, drive: usize, is_shard: bool) {
         use Rot::*;
-        let (names, prefers_top) = (self.files_on(drive), self.rng.bool());
-        let names: Vec<_> = names.iter().filter(|name| !prefers_top || TOP_FILES.contains(&name.as_str())).collect();
+        let names = self.files_on(drive);
+        let names: Vec<_> = names.iter().filter(|name| is_shard != TOP_FILES.contains(&name.as_str())).collect();
         let Some(name) = self.rng.choice(names) else { return };
         let drives = self.machine.lock().drives.clone();
         let other = &drives[self.rng.usize(..drives.len())];
@@ -128,42 +124,9 @@ impl World {
         self.mount()
     }
 
-    /// So many drives of a sound pool vanish, after `steps` of `work`, that no stripe decodes. Then they return.
-    pub fn black_out(&mut self, steps: usize, work: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
-        let (mut members, k) = (self.members(), self.fs().pool().code().k());
-        self.rng.shuffle(&mut members);
-        let kept = self.rng.usize(..k);
-        members[kept..].iter().for_each(|drive| self.strike(*drive, Fault::Vanished, steps));
-        work(self)?;
-        self.machine.lock().strikes.clear();
-        members[kept..].iter().for_each(|drive| self.strike(*drive, Fault::Vanished, 0));
-        self.tick()?;
-        self.check_standstill(kept > 0)?;
-        self.end_faults();
-        for &drive in &members[kept..] {
-            self.run(Command::Online(drive))?;
-        }
-        self.fs().sync()?;
-        self.sync()?;
-        self.compare()?;
-        self.mend()
-    }
-
-    /// With too many disks gone, nothing is written and nothing is made up, by this mount or by a new one.
-    fn check_standstill(&mut self, is_any_left: bool) -> Result<()> {
-        let (upkeep, set) = (self.upkeep(), SetAttr { uid: Some(1), ..SetAttr::default() });
-        ensure!(Change::SetAttr { ino: ROOT, set }.ask(upkeep.fs()).is_err(), "a change was accepted");
-        ensure!(!upkeep.fs().has_uncommitted() || upkeep.fs().sync().is_err(), "a sync was acknowledged");
-        let _ = (upkeep.tidy(), upkeep.repair(&Job::new()), upkeep.scrub(None, &Job::new()));
-        let status = upkeep.status();
-        ensure!(status.state == Health::Failed && status.losses_survivable == 0, "status hides it: {status:?}");
-        ensure!(self.open(Access::ReadWrite).is_err(), "it can be mounted for writing");
-        // A former disk that is found all alone cannot know that the pool went on without it.
-        if is_any_left && let Ok(tree) = self.open(Access::ReadOnly).and_then(|fs| Tree::read(&fs)) {
-            self.model.admit(&tree)?;
-        }
-        self.require_no_writes()?;
-        let files = self.model.now.live.clone().into_iter().filter(|(_, node)| node.is(libc::S_IFREG));
-        files.into_iter().try_for_each(|(ino, node)| self.read(ino, 0, node.bytes.len()))
+    /// Copies a drive onto a blank one.
+    pub fn clone_drive(&mut self, drive: usize, onto: usize) {
+        let mut machine = self.machine.lock();
+        machine.drives[onto] = machine.drives[drive].clone();
     }
 }

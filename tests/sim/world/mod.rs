@@ -1,6 +1,7 @@
 //! A pool on a simulated machine, with its model. All that is done to it is an act, whose steps are then cut.
 
 mod commands;
+mod disasters;
 mod faults;
 mod files;
 mod recovery;
@@ -106,7 +107,9 @@ pub struct World {
     mount: Option<Arc<Upkeep>>,
     harm: Harm,
     backups: BTreeMap<usize, Drive>,
-    /// The last act that wrote anything.
+    /// The drive whose side wins at the next mount, if the pool was written apart.
+    pub kept_side: Option<usize>,
+    /// The last act.
     scene: Option<Rc<Scene>>,
     /// How many crashes under test lie behind this world.
     depth: u32,
@@ -144,6 +147,7 @@ impl World {
             machine,
             mount: None,
             backups: BTreeMap::new(),
+            kept_side: None,
             scene: None,
             depth: 0,
             cuts_made: Rc::default(),
@@ -160,10 +164,16 @@ impl World {
 
     fn source(&self) -> Source {
         let paths = (0..self.machine.lock().drives.len()).map(path_of).collect();
-        Source { paths, id: Some(POOL_ID), settings: self.setup.settings.clone(), ..Source::default() }
+        Source {
+            paths,
+            id: Some(POOL_ID),
+            settings: self.setup.settings.clone(),
+            file: None,
+            keep_side_of: self.kept_side.map(path_of),
+        }
     }
 
-    fn open(&self, access: Access) -> Result<Arc<Fs>> {
+    pub fn open(&self, access: Access) -> Result<Arc<Fs>> {
         Ok(Fs::open(Pool::open(Arc::new(self.machine.clone()), self.source(), access)?)?)
     }
 
@@ -200,7 +210,7 @@ impl World {
         self.cut_all(acknowledged)
     }
 
-    fn require_no_writes(&self) -> Result<()> {
+    pub fn require_no_writes(&self) -> Result<()> {
         let trace = self.machine.take_trace();
         match trace.steps.iter().position(|step| !step.what.starts_with("sync")) {
             Some(step) => bail!("nothing may be written, and yet: {}", trace.describe(step)),
@@ -217,7 +227,7 @@ impl World {
             world.model.admit(&found)?;
             Ok(Acknowledged::No)
         })?;
-        self.model = Model::new(found);
+        (self.model, self.kept_side) = (Model::new(found), None);
         self.sync()
     }
 

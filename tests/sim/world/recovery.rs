@@ -1,7 +1,6 @@
 //! Crashing in the middle of an act, and judging what a new mount makes of it.
 
 use std::rc::Rc;
-use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use lrcfs::pool::Access;
@@ -9,7 +8,7 @@ use lrcfs::pool::names::{CATALOG_FILE, LABEL_FILES};
 use lrcfs::upkeep::Upkeep;
 
 use super::{Acknowledged, Command, Cuts, Harm, World};
-use crate::machine::{Drives, Fault, Machine, Trace, cut_power};
+use crate::machine::{Drives, Fault, Machine, Trace, cut_power, drive_at};
 use crate::model::{Model, Tree};
 
 /// Crashes within the recovery from a crash go this deep.
@@ -71,6 +70,7 @@ impl World {
             mount: None,
             harm: scene.harm.clone(),
             backups: self.backups.clone(),
+            kept_side: self.kept_side,
             scene: None,
             depth: self.depth + 1,
             cuts_made: self.cuts_made.clone(),
@@ -159,23 +159,25 @@ impl World {
 
     /// Whatever `status` says that the pool survives, it does: also with a cut, and whichever disks are lost.
     pub fn check_status(&mut self) -> Result<()> {
+        self.machine.lock().strikes.clear();
         // A disk that was rolled back is found out by the upkeep that follows its arrival.
         self.tick()?;
         if !self.run(Command::Tidy)? || self.harm.is_hidden {
             return Ok(());
         }
-        let (promised, scene) = (self.upkeep().status().losses_survivable, self.present());
-        // Any that failed since the pool last looked cannot be in its count.
-        let links = self.fs().pool().members();
-        let is_faulty = |view: &&lrcfs::pool::MemberView| {
-            view.link.is_ok() && scene.trace.after[crate::machine::drive_at(&view.member.path())].fault.is_some()
-        };
-        let unnoticed = links.iter().filter(is_faulty).count();
+        self.tick()?;
+        let (promised, scene, pool) =
+            (self.upkeep().status().losses_survivable, self.present(), self.fs().pool().clone());
         let drives = cut_power(&scene.trace.after, &mut self.rng);
         let mut world = self.fork(&scene, drives);
         world.log.push(format!("a cut, when status promised {promised} losses"));
-        world.harm.hurt.retain(|drive| Arc::clone(&scene.trace.after[*drive]).fault.is_some());
-        world.lose(promised.saturating_sub(unnoticed));
+        world.harm.hurt.clear();
+        let in_use: Vec<_> =
+            pool.members().iter().filter(|view| view.link.is_ok()).map(|view| view.member.path()).collect();
+        for path in pool.paths().iter().filter(|path| !in_use.contains(path)) {
+            world.strike(drive_at(path), Fault::Vanished, 0);
+        }
+        world.lose(promised);
         world.check_read_only().with_context(|| world.story())
     }
 
