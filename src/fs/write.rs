@@ -13,6 +13,9 @@ use crate::store::Store;
 /// A write of up to this size is one operation, unless the pool runs short of space in it.
 const STEP_BYTES: usize = 4 << 20;
 
+/// A write that has been promised room this often in a row, and found none, fails rather than wait for ever.
+const MOST_SHORTAGES: u32 = 100;
+
 pub(super) fn range_of(offset: u64, len: u64) -> Result<Range<u64>> {
     let end = offset.checked_add(len).filter(|end| *end <= MAX_FILE_BYTES);
     Ok(offset..end.ok_or(FsError::Posix(libc::EFBIG))?)
@@ -85,8 +88,10 @@ impl Fs {
             match self.change_trimmed(ino, |state| {
                 state.write(&self.store, ino, offset + done as u64, step, drop_setid, true)
             }) {
-                Ok(written) => done += written,
-                Err(FsError::NoSpace) if self.make_room(shortages).unwrap_or(false) => shortages += 1,
+                Ok(written) => (done, shortages) = (done + written, shortages.min(2)),
+                Err(FsError::NoSpace) if shortages < MOST_SHORTAGES && self.make_room(shortages).unwrap_or(false) => {
+                    shortages += 1
+                }
                 Err(error) if done == 0 => return Err(error),
                 Err(_) => break,
             }

@@ -40,16 +40,13 @@ impl Store {
         let rooms = self.rooms();
         let (code, disks) = (rooms.code.clone(), rooms.place(number, purpose)?);
         let links: Vec<_> = disks.iter().map(|disk| self.pool.link(*disk)).collect();
-        // Until the catalog reports again, assume that it grows, so that the next segment may go elsewhere.
-        let mut held = self.held.lock();
-        disks.iter().for_each(|disk| *held.entry(*disk).or_default() += rooms.shard_bytes / 2);
 
         let id = SegmentId { number, nonce: self.pool.host().random() as u32 };
         let mut record = SegmentRecord::new(id, CodeSpec::of(&code).id(), disks);
         record.set_owed((0..code.n()).filter(|&position| links[position].is_none()).collect());
         let most_bytes = rooms.shard_bytes / BAND_SHARD_BYTES * Layout::band_bytes(code.k());
         let segment = Arc::new(Segment::new(self.pool.id(), &record, code, &[]));
-        Ok(SegmentWriter {
+        let mut writer = SegmentWriter {
             segment,
             record,
             purpose,
@@ -61,7 +58,13 @@ impl Store {
             sync_sent: 0,
             flushed: 0,
             sealed: false,
-        })
+        };
+        writer.next_batch(self).ok_or(StoreError::NoSpace)?;
+        // Until the catalog reports again, assume that it grows, so that the next segment may go elsewhere. This also
+        // raises the reserves a little, so it comes last: a segment that could be placed must be able to take a write.
+        let mut held = self.held.lock();
+        writer.segment.disks.iter().for_each(|disk| *held.entry(*disk).or_default() += rooms.shard_bytes / 2);
+        Ok(writer)
     }
 }
 

@@ -243,3 +243,22 @@ fn large_and_small_files_cost_little_more_than_the_code() {
     drop(mount);
     assert!(used() - large <= 8000 * 5000 * 5 / 2, "{} bytes", used() - large);
 }
+
+#[test]
+fn a_segment_that_can_be_placed_can_be_written() {
+    use lrcfs::store::Purpose;
+    // Another program fills a disk in small steps, so that the reserves pass through every size near the limit.
+    for size_mib in [40, 41, 42] {
+        let rig = Rig::sized(code(Construction::Auto, 2, 2, 2), &[size_mib; 3]);
+        let mount = rig.open();
+        let (store, mut filler) = (mount.fs.store(), std::fs::File::create(rig.disks[0].join("filler")).unwrap());
+        while store.rooms().can_place(Purpose::User) {
+            let mut writer = store.open_segment(u32::MAX, Purpose::User).unwrap();
+            assert_eq!(writer.append(store, &[1]), 1, "on disks of {size_mib} MiB");
+            drop(writer);
+            store.set_held(&Default::default());
+            filler.write_all(&[0; 16 * KIB]).unwrap();
+            store.settle();
+        }
+    }
+}
