@@ -164,6 +164,7 @@ impl Work<'_> {
             if self.upkeep.survey()?.disks.contains(&member.id) {
                 continue;
             }
+            self.match_copies_to_code()?;
             self.restore_copies()?;
             let holders = self.fs.mirror().holders();
             if holders.contains(&member.id) && holders.len() <= self.pool.roster().copies_wanted.into() {

@@ -107,10 +107,8 @@ impl Work<'_> {
     }
 
     fn recode(&mut self) -> Result<()> {
-        let code = self.pool.code();
-        let (id, copies) = (CodeSpec::of(&code).id(), Roster::copies_for(&code));
-        let is_done = || Ok::<_, UpkeepError>(self.upkeep.survey()?.codes.iter().all(|other| *other == id));
-        if !is_done()? {
+        let id = CodeSpec::of(&self.pool.code()).id();
+        if self.has_old_codes()? {
             let old_bytes = segments(self.fs, 0)
                 .map(|listed| listed.map(|listed| if listed.record.code == id { 0 } else { listed.live_bytes }));
             self.job.begin("recode", old_bytes.sum::<Result<_>>()?);
@@ -125,7 +123,18 @@ impl Work<'_> {
             })?;
             self.fs.seal_all()?;
         }
-        if self.pool.roster().copies_wanted != copies && is_done()? {
+        self.match_copies_to_code()
+    }
+
+    fn has_old_codes(&self) -> Result<bool> {
+        let id = CodeSpec::of(&self.pool.code()).id();
+        Ok(self.upkeep.survey()?.codes.iter().any(|other| *other != id))
+    }
+
+    /// Gives up the catalog copies that only an earlier code needed, once no segment has that code.
+    pub fn match_copies_to_code(&mut self) -> Result<()> {
+        let copies = Roster::copies_for(&self.pool.code());
+        if self.pool.roster().copies_wanted != copies && !self.has_old_codes()? {
             self.fs.sync()?;
             self.pool.record(|roster| roster.copies_wanted = copies)?;
             self.restore_copies()?;

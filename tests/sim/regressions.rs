@@ -1,12 +1,14 @@
 //! Each case is a bug that the simulator found, cut down to what it takes.
 
 use anyhow::{Result, ensure};
+use lrcfs::code::Construction::Pyramid;
+use lrcfs::code::Params;
 use lrcfs::fs::{ROOT, XattrMode};
 
 use crate::machine::Fault;
 use crate::model::{Change, Data};
 use crate::scripted::{lean, populate};
-use crate::world::{Command, Cuts, Setup, World, simulate};
+use crate::world::{Command, Cuts, Setup, World, code, simulate};
 
 fn case(setup: Setup, workload: impl FnOnce(&mut World) -> Result<()>) {
     simulate(1, setup, workload).unwrap_or_else(|error| panic!("{error:?}"));
@@ -61,4 +63,15 @@ fn a_cut_while_a_removed_disk_is_emptied_does_not_bar_adding_it_again() {
         });
         outcome.unwrap_or_else(|error| panic!("{error:?}"));
     }
+}
+
+#[test]
+fn a_disk_is_not_kept_for_a_catalog_copy_that_only_an_interrupted_recode_wants() {
+    case(Setup::of(code(Pyramid, 2, 2, 4)), |world| {
+        populate(world)?;
+        ensure!(!world.run_for(Command::Recode(Pyramid, Params { k: 2, r: 2, d: 2 }), 5)?, "it was not interrupted");
+        world.run(Command::Remove(0))?;
+        world.run(Command::Remove(1))?;
+        world.mend()
+    });
 }
