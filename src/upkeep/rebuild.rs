@@ -226,9 +226,14 @@ impl Work<'_> {
         let is_recorded =
             updated == *record || self.fs.update_segment(record.id.number, |record| record.clone_from(&updated))?;
         store.clear_damage(record.id, healed.whole | updated.owed());
-        // Each target that moved, or that outlived its segment, leaves a shard that nothing needs.
-        let mut strays = vec![];
-        for &(position, disk) in targets.iter().filter(|_| updated != *record || segment.is_retired()) {
+        // Each target that moved, stopped moving halfway, or outlived its segment leaves a shard that nothing needs.
+        // A successor keeps its half: in a directory that is replaced in place, that file is also the old shard.
+        let (roster, mut strays) = (self.pool.roster(), vec![]);
+        let is_successor = |disk| roster.members.iter().any(|old| old.role == Role::Leaving { successor: Some(disk) });
+        let may_be_stray = |&&(position, disk): &&(usize, DiskId)| {
+            updated != *record || segment.is_retired() || (disk != record.disks[position] && !is_successor(disk))
+        };
+        for &(position, disk) in targets.iter().filter(may_be_stray) {
             for disk in [disk, record.disks[position]] {
                 strays.extend((!self.fs.needs_shard(record.id, position, disk)?).then_some((disk, position)));
             }

@@ -75,3 +75,15 @@ fn a_disk_is_not_kept_for_a_catalog_copy_that_only_an_interrupted_recode_wants()
         world.mend()
     });
 }
+
+#[test]
+fn a_cancelled_move_leaves_no_half_of_a_shard_behind() {
+    for steps in (0..100).step_by(2) {
+        case(lean(), |world| {
+            world.put("large", world.bands(5.0))?;
+            world.run_for(Command::Add { drive: 4, spare: false }, steps)?;
+            world.delete("large")?;
+            world.mend()
+        });
+    }
+}
