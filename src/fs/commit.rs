@@ -143,7 +143,11 @@ impl Fs {
         self.pool.check_writable()?;
         self.reopen_catalog(committer)?;
         // A checkpoint has to find room for all that the journal holds.
-        let is_due = self.state.lock().rows.cut_bytes() / 3 > self.schedule.most_fresh_bytes.load(SeqCst);
+        let state = self.state.lock();
+        let commits = if state.most_inodes == u64::MAX { 3 } else { 1 };
+        let is_due =
+            (state.rows.cut_bytes() + state.rows.fresh_bytes()) / commits > self.schedule.most_fresh_bytes.load(SeqCst);
+        drop(state);
         let mut entry = (!checkpoint && !is_due).then(Vec::new);
         let (cut, sealed) = self.flush_shards(committer, &mut entry)?;
 

@@ -54,7 +54,9 @@ impl Fs {
         let rooms = self.store.rooms();
         let Some(room) = self.catalog_room(&rooms) else { return };
         let (reserve, spare) = (room.catalog_reserve(), spare_bytes(&rooms, &room));
-        let most_fresh = (spare / 8).min(reserve / 2).clamp(LEAST_FRESH_BYTES, MOST_FRESH_BYTES);
+        // At worst each changed row costs a page. That only matters if there is no room for all pages twice.
+        let cost = if spare / 2 > self.mirror().bytes() { 8 } else { 256 };
+        let most_fresh = (spare / cost).min(reserve / 2).clamp(LEAST_FRESH_BYTES, MOST_FRESH_BYTES);
         self.schedule.most_fresh_bytes.store(most_fresh as usize, SeqCst);
         let mut state = self.state.lock();
         state.most_inodes = match spare {
