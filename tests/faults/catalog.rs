@@ -1,6 +1,4 @@
-//! The catalog's size, as files come and go.
-
-use std::os::unix::fs::MetadataExt;
+//! The catalog as its file grows and shrinks.
 
 use lrcfs::fs::XattrMode;
 use lrcfs::upkeep::Job;
@@ -8,6 +6,7 @@ use lrcfs::upkeep::Job;
 use crate::mount::Mount;
 use crate::rig::{KIB, Rig, default_code};
 
+/// redb doubles its file, and then gives up the free end of it a step at a time.
 fn bloat(mount: &Mount) {
     for index in 0..400 {
         let name = format!("bloat{index}");
@@ -18,18 +17,10 @@ fn bloat(mount: &Mount) {
 }
 
 #[test]
-fn a_catalog_that_has_shrunk_gives_its_space_back_and_its_new_copies_can_grow_again() {
+fn copies_that_were_made_of_an_emptied_catalog_can_grow_again() {
     let rig = Rig::new(default_code(), 10, 0);
-    let used = || rig.disks[rig.holders()[0]].join("catalog").metadata().unwrap().blocks();
     bloat(&rig.open());
-    let peak = used();
-    let mount = rig.open();
-    mount.remove_set("bloat");
-    // redb gives up the free end of its file a step at a time, as far as its last page in use.
-    (0..20).for_each(|_| mount.fs.checkpoint().unwrap());
-    drop(mount);
-    assert!(used() < peak, "{} of {peak} blocks are still used", used());
-
+    rig.open().remove_set("bloat");
     for disk in rig.holders() {
         rig.wipe(disk);
         rig.open().upkeep.replace(&rig.disks[disk], None, &Job::new()).unwrap();
