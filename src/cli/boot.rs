@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 
-use crate::control::mounts::unescape;
+use crate::fuse::mounts::unescape;
 use crate::pool::file::PoolFile;
 use crate::text::inert_path;
 

@@ -12,9 +12,10 @@ use super::admin::{PoolArg, UNEXPECTED, absolute};
 use super::code::CodeArgs;
 use super::output::{count, print_lines};
 use crate::code::{Code, Construction};
-use crate::control::{ControlError, Outcome, Request, mounts};
+use crate::control::{ControlError, Outcome, Request};
 use crate::disk::{DirHost, Host};
 use crate::fs::NewPool;
+use crate::fuse::mounts;
 use crate::pool::file::{CodeChoice, PoolFile, PoolFileError};
 use crate::text::{inert_path, shell_quote};
 

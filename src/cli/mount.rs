@@ -8,9 +8,10 @@ use std::{fs, io, thread};
 use anyhow::{Context, Result, bail};
 
 use super::daemon;
-use crate::control::{self, Duty, Hooks, Server, logging, mounts};
+use crate::control::{self, Duty, Hooks, Server, logging};
 use crate::disk::DirHost;
 use crate::fs::Fs;
+use crate::fuse::mounts;
 use crate::fuse::{self, Caches, Detach, Mount, Options};
 use crate::pool::{Access, Source};
 use crate::text::{inert_path, shell_quote};

@@ -8,7 +8,8 @@ use anyhow::{Context, Result, bail};
 use crossbeam_channel::RecvTimeoutError;
 use rustix::process::{Pid, Signal};
 
-use crate::control::{Daemon, mounts};
+use crate::control::Daemon;
+use crate::fuse::mounts;
 use crate::fuse::{self, Detach};
 use crate::text::{inert_path, shell_quote};
 

@@ -7,12 +7,12 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::message::{Description, Duty, Outcome, Request};
-use super::mounts::{self, MountEntry};
 use super::patience::{self, GLANCE};
 use super::service::{Hooks, Service, Watcher};
 use super::{ControlError, Daemon, Server};
 use crate::disk::{DirHost, Host};
 use crate::fs::{Fs, FsError};
+use crate::fuse::mounts::{self, MountEntry};
 use crate::pool::file::tidy_path;
 use crate::pool::{Access, Pool, PoolError, Source};
 use crate::upkeep::{self, Upkeep};

@@ -12,9 +12,9 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::address::{Key, Peer};
 use super::message::{self, Duty, Hello, MAX_REPLY_BYTES, Outcome, Reply, Request};
-use super::mounts::{self, MountEntry};
 use super::service::{TICK, Watcher};
 use super::{ControlError, patience};
+use crate::fuse::mounts::{self, MountEntry};
 use crate::pool::Source;
 
 /// How long a daemon that has no work to do first may take to answer.

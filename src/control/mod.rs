@@ -2,7 +2,6 @@
 
 pub mod alert;
 pub mod logging;
-pub mod mounts;
 
 mod address;
 mod admin;

@@ -12,13 +12,14 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 
+use super::ControlError;
 use super::address::{Key, Peer};
 use super::events::{self, Relay};
 use super::message::{self, Duty, Hello, MAX_REQUEST_BYTES, Outcome, Reply, Request};
 use super::service::{Hooks, Service, TICK, Watcher};
-use super::{ControlError, mounts};
 use crate::disk::Fault;
 use crate::fs::Fs;
+use crate::fuse::mounts;
 use crate::pool::MemberView;
 use crate::pool::file::PoolFile;
 use crate::upkeep::{Progress, Upkeep};

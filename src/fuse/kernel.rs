@@ -4,7 +4,7 @@ use std::io;
 
 use fuser::{InitFlags, KernelConfig};
 
-use crate::control::mounts;
+use super::mounts;
 
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
 /// Requests that the kernel may have outstanding for read-ahead and write-back, and for closing files.

@@ -16,6 +16,7 @@ mod fusermount;
 mod held;
 mod kernel;
 mod mount;
+pub mod mounts;
 mod options;
 mod poller;
 mod service;

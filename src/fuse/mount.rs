@@ -10,10 +10,10 @@ use std::time::Duration;
 use crossbeam_channel::Receiver;
 use fuser::{Config, INodeNo, Notifier, Session, SessionACL};
 
+use super::mounts;
 use super::options::Admit;
 use super::service::{Gate, Service};
 use super::{Detach, MountError, Options, attach, detach, kernel};
-use crate::control::mounts;
 use crate::fs::{Fs, Ino, SNAPSHOTS};
 
 /// How long a mount that is out of the table gets to end by itself.

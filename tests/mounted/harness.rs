@@ -9,7 +9,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use lrcfs::control::mounts;
+use lrcfs::fuse::mounts;
 use lrcfs::fuse::{self, Detach};
 use rustix::process::{Pid, PidfdFlags, Signal};
 use tempfile::TempDir;

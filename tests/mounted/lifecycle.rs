@@ -7,7 +7,7 @@ use std::os::unix::net::UnixDatagram;
 use std::process::Command;
 use std::time::Duration;
 
-use lrcfs::control::mounts;
+use lrcfs::fuse::mounts;
 use rustix::process::Signal;
 
 use crate::harness::{Pool, is_mounted, lrcfs, noise, refuses, require_root, sh, succeeds, wait_until};

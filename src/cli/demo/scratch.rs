@@ -13,7 +13,7 @@ use anyhow::{Context, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal};
 
 use crate::cli::progress::Interrupt;
-use crate::control::mounts;
+use crate::fuse::mounts;
 use crate::text::{inert_path, shell_quote};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(10);

@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader};
 use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 
-use lrcfs::control::mounts;
+use lrcfs::fuse::mounts;
 use rustix::process::{Pid, Signal, kill_process_group};
 
 use super::{script, small_pool};
