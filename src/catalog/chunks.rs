@@ -76,7 +76,8 @@ impl Rows {
         let first =
             self.chunk_before(range.start.saturating_add(1))?.filter(|chunk| chunk.addresses().end > range.start);
         let from = first.map_or(range.start, |chunk| chunk.addresses().end);
-        let rest = (from < range.end).then(|| self.scan(&key(from), &key(range.end), false)).transpose()?;
+        let rest =
+            (from < range.end).then(|| self.scan(&key(from), &key(range.end), false).map(Box::new)).transpose()?;
         Ok(first.map(Ok).into_iter().chain(rest.into_iter().flatten().map(|row| Chunk::of_row(row?))))
     }
 
@@ -110,7 +111,7 @@ impl Rows {
         {
             let (row_key, value) = row?;
             let chunk_key = key(decode(&value)?);
-            let chunk = self.with_value(&chunk_key, |value| Chunk::of_row((chunk_key.to_vec(), value.to_vec())))?;
+            let chunk = self.with_value(&chunk_key, |value| Chunk::of_row((chunk_key.clone(), value.into())))?;
             let offset = last_u32(&row_key)?;
             let chunk = chunk.filter(|chunk| (chunk.segment, chunk.offset) == (segment, offset));
             chunks.push(chunk.ok_or_else(|| CatalogError::inconsistent("a moved chunk"))?);

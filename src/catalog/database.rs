@@ -7,7 +7,8 @@ use redb::{ReadableDatabase, ReadableTable, TableDefinition};
 use super::journal::{Journal, decode_changes};
 use super::keys::{Key, Tag};
 use super::mirror::{Backend, Mirror};
-use super::rows::{Changes, Table};
+use super::rows::Changes;
+use super::stored::Table;
 use super::{CatalogError, Result, Rows, redb_error};
 use crate::pool::{DiskId, Pool};
 

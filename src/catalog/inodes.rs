@@ -4,7 +4,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
-use super::keys::{Key, Tag, last_u64};
+use super::keys::{Bytes, Key, Tag, last_u64};
 use super::{Result, Rows, View};
 
 /// Never used twice.
@@ -99,7 +99,7 @@ impl View<'_> {
 
     pub fn xattr_names(self, ino: Ino) -> Result<Vec<Vec<u8>>> {
         let prefix = xattrs_of(ino);
-        let name = |(key, ()): (Vec<u8>, ())| key.get(prefix.len()..key.len() - 1).unwrap_or_default().to_vec();
+        let name = |(key, ()): (Key, ())| key.get(prefix.len()..key.len() - 1).unwrap_or_default().to_vec();
         self.scan(&prefix, &prefix.clone().after(), false)?.map(|row| row.map(name)).collect()
     }
 }
@@ -115,7 +115,7 @@ impl Rows {
 
     /// An orphan has no name left, or is untrimmed. The list lets a mount finish what a crash interrupted.
     pub fn set_orphan(&mut self, ino: Ino, is_orphan: bool) {
-        self.change(&Key::new(Tag::Orphan).u64(ino), is_orphan.then(Vec::new));
+        self.change(&Key::new(Tag::Orphan).u64(ino), is_orphan.then(Bytes::new));
     }
 
     pub fn is_orphan(&self, ino: Ino) -> Result<bool> {

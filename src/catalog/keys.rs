@@ -1,7 +1,10 @@
 //! Row keys: a tag, then big-endian numbers and NUL-ended names. So keys sort as their parts do, and none is a prefix
 //! of another.
 
+use std::cmp::Ordering;
 use std::ops::Deref;
+
+use smallvec::SmallVec;
 
 use super::{CatalogError, Result};
 
@@ -27,18 +30,23 @@ pub enum Tag {
     Xattr = b'X',
 }
 
-#[derive(Clone, Debug)]
-pub struct Key(Vec<u8>);
+/// Most keys and values are short. Held in place, they cost no allocation, and a search follows no pointer.
+pub type Bytes = SmallVec<[u8; 24]>;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Key(Bytes);
 
 impl Key {
     pub fn new(tag: Tag) -> Self {
-        let mut bytes = Vec::with_capacity(24);
-        bytes.push(tag as u8);
-        Self(bytes)
+        Self::of(&[tag as u8])
+    }
+
+    pub fn of(bytes: &[u8]) -> Self {
+        Self(Bytes::from_slice(bytes))
     }
 
     pub fn bytes(mut self, bytes: &[u8]) -> Self {
-        self.0.extend(bytes);
+        self.0.extend_from_slice(bytes);
         self
     }
 
@@ -56,9 +64,30 @@ impl Key {
 
     /// The first key after all that start with this one.
     pub fn after(mut self) -> Self {
-        while self.0.pop_if(|byte| *byte == u8::MAX).is_some() {}
+        self.0.truncate(self.0.iter().rposition(|byte| *byte != u8::MAX).map_or(0, |last| last + 1));
         self.0.last_mut().into_iter().for_each(|byte| *byte += 1);
         self
+    }
+}
+
+/// The order of the bytes, which is redb's. Eight at a time, since keys are too short to pay for a call of `memcmp`.
+impl Ord for Key {
+    fn cmp(&self, other: &Self) -> Ordering {
+        let (mut ours, mut theirs) = (&self[..], &other[..]);
+        while let (Some((a, our_rest)), Some((b, their_rest))) = (ours.split_first_chunk(), theirs.split_first_chunk())
+        {
+            if a != b {
+                return u64::from_be_bytes(*a).cmp(&u64::from_be_bytes(*b));
+            }
+            (ours, theirs) = (our_rest, their_rest);
+        }
+        ours.iter().cmp(theirs)
+    }
+}
+
+impl PartialOrd for Key {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
     }
 }
 
@@ -92,4 +121,21 @@ pub fn last_u64(key: &[u8]) -> Result<u64> {
 
 pub fn last_u32(key: &[u8]) -> Result<u32> {
     key.last_chunk().map(|bytes| u32::from_be_bytes(*bytes)).ok_or_else(|| CatalogError::inconsistent("a key"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keys_sort_as_their_bytes_do() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..10_000 {
+            let shared = vec![rng.u8(..); rng.usize(0..30)];
+            let mut bytes =
+                || [shared.clone(), (0..rng.usize(0..12)).map(|_| [0, 1, 255][rng.usize(0..3)]).collect()].concat();
+            let (a, b) = (bytes(), bytes());
+            assert_eq!(Key::of(&a).cmp(&Key::of(&b)), a.cmp(&b), "{a:?} {b:?}");
+        }
+    }
 }

@@ -15,6 +15,7 @@ mod names;
 mod rows;
 mod segments;
 mod snapshots;
+mod stored;
 mod versions;
 
 use std::path::PathBuf;

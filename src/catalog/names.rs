@@ -30,7 +30,7 @@ impl View<'_> {
     /// Up to `most` entries whose offsets are greater than `after`.
     pub fn listing(self, dir: Ino, after: u64, most: usize) -> Result<Vec<(Vec<u8>, Name)>> {
         let rows = self.scan(&by_offset(dir, after).after(), &by_offset(dir, u64::MAX), false)?;
-        let entry = |(key, (ino, name)): (Vec<u8>, (Ino, Vec<u8>))| Ok((name, Name { ino, offset: last_u64(&key)? }));
+        let entry = |(key, (ino, name)): (Key, (Ino, Vec<u8>))| Ok((name, Name { ino, offset: last_u64(&key)? }));
         rows.take(most).map(|row| row.and_then(entry)).collect()
     }
 }

@@ -6,23 +6,21 @@ use std::iter::Peekable;
 use std::ops::Bound::{Excluded, Included};
 use std::sync::Arc;
 
-use redb::ReadableTable;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::journal::{Change, JOURNAL_BYTES, encode_change};
-use super::keys::{self, Key, Tag};
-use super::{CatalogError, Generation, Ino, Result, redb_error};
-use crate::pool::frame;
+use super::keys::{self, Bytes, Key, Tag};
+use super::stored::{Stored, Table};
+use super::{CatalogError, Generation, Ino, Result};
 
 /// What a change costs in memory beyond its key and value.
 const CHANGE_OVERHEAD_BYTES: usize = 96;
 
-pub type Table = redb::ReadOnlyTable<&'static [u8], &'static [u8]>;
 /// None is a deleted row.
-type Value = Option<Box<[u8]>>;
-pub type Changes = BTreeMap<Box<[u8]>, Value>;
-pub(super) type Row = (Vec<u8>, Vec<u8>);
+type Value = Option<Bytes>;
+pub type Changes = BTreeMap<Key, Value>;
+pub(super) type Row = (Key, Bytes);
 
 /// The one row that describes the whole catalog.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -54,9 +52,9 @@ pub struct Rows {
     /// From the last checkpoint to the last cut.
     cut: Arc<Changes>,
     cut_bytes: usize,
-    table: Arc<Table>,
+    stored: Arc<Stored>,
     /// What `fresh` held for each key that the running operation changed.
-    undo: Vec<(Box<[u8]>, Option<Value>)>,
+    undo: Vec<(Key, Option<Value>)>,
     /// Segments that may have lost their last chunk.
     pub emptied: BTreeSet<u32>,
     /// Counts changes to the records of segments.
@@ -69,16 +67,26 @@ pub(super) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     postcard::from_bytes(bytes).map_err(|_| CatalogError::inconsistent("a row"))
 }
 
+/// `value`, after `prefix`.
+pub(super) fn encode(prefix: &[u8], value: &impl Serialize) -> Bytes {
+    let mut room = [0; 256];
+    room[..prefix.len()].copy_from_slice(prefix);
+    match postcard::to_slice(value, &mut room[prefix.len()..]).map(|bytes| bytes.len()) {
+        Ok(len) => Bytes::from_slice(&room[..prefix.len() + len]),
+        Err(_) => [prefix, &crate::pool::frame::encode(value)].concat().into(),
+    }
+}
+
 impl Rows {
     pub(super) fn new(table: Table, journal: &[Change]) -> Result<Self> {
-        let cut = journal.iter().map(|(key, value)| ((*key).into(), value.map(Into::into))).collect();
-        let mut rows = Self::over(Arc::new(table), Arc::new(cut), Counters::default());
+        let cut = journal.iter().map(|(key, value)| (Key::of(key), value.map(Bytes::from_slice))).collect();
+        let mut rows = Self::over(Arc::new(Stored::new(table)), Arc::new(cut), Counters::default());
         rows.counters = rows.get(&Key::new(Tag::Counters))?.unwrap_or_default();
         rows.cut_counters = rows.counters;
         Ok(rows)
     }
 
-    fn over(table: Arc<Table>, cut: Arc<Changes>, counters: Counters) -> Self {
+    fn over(stored: Arc<Stored>, cut: Arc<Changes>, counters: Counters) -> Self {
         Self {
             counters,
             cut_counters: counters,
@@ -86,7 +94,7 @@ impl Rows {
             fresh_bytes: 0,
             cut,
             cut_bytes: 0,
-            table,
+            stored,
             undo: vec![],
             emptied: BTreeSet::new(),
             segment_changes: 0,
@@ -96,54 +104,51 @@ impl Rows {
 
     /// The rows as of the last cut, for a long look that holds nobody up.
     pub fn frozen(&self) -> Self {
-        Self::over(self.table.clone(), self.cut.clone(), self.cut_counters)
+        Self::over(self.stored.clone(), self.cut.clone(), self.cut_counters)
     }
 
-    pub(super) fn with_value<T>(&self, key: &[u8], read: impl FnOnce(&[u8]) -> Result<T>) -> Result<Option<T>> {
+    pub(super) fn with_value<T>(&self, key: &Key, read: impl FnOnce(&[u8]) -> Result<T>) -> Result<Option<T>> {
         match self.fresh.get(key).or_else(|| self.cut.get(key)) {
             Some(value) => value.as_deref().map(read).transpose(),
-            None => self.table.get(key).map_err(redb_error)?.map(|value| read(value.value())).transpose(),
+            None => self.stored.with_value(key, read),
         }
     }
 
-    pub(super) fn get<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
+    pub(super) fn get<T: DeserializeOwned>(&self, key: &Key) -> Result<Option<T>> {
         self.with_value(key, decode)
     }
 
-    pub(super) fn put(&mut self, key: &[u8], value: &impl Serialize) {
-        self.change(key, Some(frame::encode(value)));
+    pub(super) fn put(&mut self, key: &Key, value: &impl Serialize) {
+        self.change(key, Some(encode(&[], value)));
     }
 
-    pub(super) fn remove(&mut self, key: &[u8]) {
+    pub(super) fn remove(&mut self, key: &Key) {
         self.change(key, None);
     }
 
-    pub(super) fn change(&mut self, key: &[u8], value: Option<Vec<u8>>) {
-        let bytes = key.len() + value.as_ref().map_or(0, Vec::len) + CHANGE_OVERHEAD_BYTES;
-        let old = self.fresh.insert(key.into(), value.map(Into::into));
+    pub(super) fn change(&mut self, key: &Key, value: Value) {
+        let bytes = key.len() + value.as_ref().map_or(0, Bytes::len) + CHANGE_OVERHEAD_BYTES;
+        let old = self.fresh.insert(key.clone(), value);
         let old_bytes =
             old.as_ref().map_or(0, |old| key.len() + old.as_ref().map_or(0, |old| old.len()) + CHANGE_OVERHEAD_BYTES);
         self.fresh_bytes = (self.fresh_bytes + bytes).saturating_sub(old_bytes);
-        self.undo.push((key.into(), old));
+        self.undo.push((key.clone(), old));
     }
 
     /// The rows with `from <= key < to`, in order or in reverse.
     pub(super) fn scan<'a>(
         &'a self,
-        from: &[u8],
-        to: &[u8],
+        from: &Key,
+        to: &Key,
         reverse: bool,
     ) -> Result<impl Iterator<Item = Result<Row>> + use<'a>> {
         let to = to.max(from);
         let layer = |changes: &'a Changes| {
-            let mut range = changes.range::<[u8], _>((Included(from), Excluded(to)));
+            let mut range = changes.range((Included(from), Excluded(to)));
             let next = move || if reverse { range.next_back() } else { range.next() };
-            std::iter::from_fn(next).map(|(key, value)| Ok((key.to_vec(), value.as_deref().map(<[u8]>::to_vec))))
+            std::iter::from_fn(next).map(|(key, value)| Ok((key.clone(), value.clone())))
         };
-        let mut range = self.table.range(from..to).map_err(redb_error)?;
-        let stored = std::iter::from_fn(move || if reverse { range.next_back() } else { range.next() }).map(|row| {
-            row.map(|(key, value)| (key.value().to_vec(), Some(value.value().to_vec()))).map_err(redb_error)
-        });
+        let stored = self.stored.scan(from, to, reverse)?.map(|row| row.map(|(key, value)| (key, Some(value))));
         let merged = merge(layer(&self.fresh), merge(layer(&self.cut), stored, reverse), reverse);
         let present = merged.filter_map(|row| row.map(|(key, value)| Some((key, value?))).transpose());
         Ok(present.map(|row| row.and_then(|row: Row| keys::check(&row.0).map(|()| row))))
@@ -188,7 +193,7 @@ impl Rows {
     pub fn cut(&mut self, entry: &mut Option<Vec<u8>>) {
         if self.counters != self.cut_counters {
             self.cut_counters = self.counters;
-            self.change(&Key::new(Tag::Counters), Some(frame::encode(&self.counters)));
+            self.change(&Key::new(Tag::Counters), Some(encode(&[], &self.counters)));
         }
         self.undo.clear();
         let (fresh, bytes) = (std::mem::take(&mut self.fresh), std::mem::take(&mut self.fresh_bytes));
@@ -211,21 +216,21 @@ impl Rows {
 
     /// `table` holds all the changes that were cut.
     pub fn checkpointed(&mut self, table: Table) {
-        (self.table, self.cut, self.cut_bytes) = (Arc::new(table), Arc::default(), 0);
+        (self.stored, self.cut, self.cut_bytes) = (Arc::new(Stored::new(table)), Arc::default(), 0);
     }
 
     /// `table` is the last checkpoint again, or one that holds some of the changes that were cut.
     pub fn reopened(&mut self, table: Table) {
-        self.table = Arc::new(table);
+        self.stored = Arc::new(Stored::new(table));
     }
 }
 
 /// Merges two sorted streams. Where both have a key, `upper` hides `lower`.
 pub(super) fn merge<V>(
-    upper: impl Iterator<Item = Result<(Vec<u8>, V)>>,
-    lower: impl Iterator<Item = Result<(Vec<u8>, V)>>,
+    upper: impl Iterator<Item = Result<(Key, V)>>,
+    lower: impl Iterator<Item = Result<(Key, V)>>,
     reverse: bool,
-) -> impl Iterator<Item = Result<(Vec<u8>, V)>> {
+) -> impl Iterator<Item = Result<(Key, V)>> {
     let (mut upper, mut lower): (Peekable<_>, Peekable<_>) = (upper.peekable(), lower.peekable());
     std::iter::from_fn(move || {
         let order = match (upper.peek(), lower.peek()) {

@@ -111,7 +111,7 @@ impl Rows {
 
     /// Adds the bytes at `offset` to a segment's tail.
     pub fn extend_tail(&mut self, segment: u32, offset: u32, bytes: Vec<u8>) {
-        self.change(&key(Tag::Tail, segment).u32(offset), Some(bytes));
+        self.change(&key(Tag::Tail, segment).u32(offset), Some(bytes.into()));
     }
 
     pub fn remove_tail(&mut self, segment: u32) -> Result<()> {
@@ -126,7 +126,7 @@ impl Rows {
             for row in self.scan_prefix(&key(Tag::Tail, record.id.number))? {
                 let (key, bytes) = row?;
                 if last_u32(&key)? as usize == record.stored_bytes as usize + tail.len() {
-                    tail.extend(bytes);
+                    tail.extend_from_slice(&bytes);
                 }
             }
         }

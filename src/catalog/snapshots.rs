@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::keys::{Key, Tag};
-use super::rows::decode;
+use super::rows::{Row, decode};
 use super::versions::{split_born, split_died};
 use super::{Extent, Generation, Result, Rows, Time};
 
@@ -61,21 +61,21 @@ impl Rows {
     /// The first `most` rows of the history whose keys are greater than `after`, or only the extents among them.
     pub fn old_rows(&self, after: &[u8], only_extents: bool, most: usize) -> Result<Vec<OldRow>> {
         let prefix = Key::new(Tag::History).bytes(if only_extents { &[Tag::Extent as u8] } else { &[] });
-        let from = [after, &[0]].concat();
-        let old_row = |(key, value): (Vec<u8>, Vec<u8>)| {
+        let from = Key::of(after).bytes(&[0]);
+        let old_row = |(key, value): Row| {
             let ((live_key, died), (born, rest)) = (split_died(&key)?, split_born(&value)?);
             let is_extent = live_key.first() == Some(&(Tag::Extent as u8));
             let extent = is_extent.then(|| Extent::of_row(live_key, decode(rest)?)).transpose()?;
-            Ok(OldRow { key, lifetime: born..died, extent })
+            Ok(OldRow { key: key.to_vec(), lifetime: born..died, extent })
         };
-        self.scan(std::cmp::max(&from[..], &prefix), &prefix.clone().after(), false)?
+        self.scan(std::cmp::max(&from, &prefix), &prefix.clone().after(), false)?
             .take(most)
             .map(|row| old_row(row?))
             .collect()
     }
 
     pub fn remove_old_row(&mut self, row: &OldRow) -> Result<()> {
-        self.remove(&row.key);
+        self.remove(&Key::of(&row.key));
         row.extent.map_or(Ok(()), |extent| self.add_references(extent.addresses(), -1))
     }
 }

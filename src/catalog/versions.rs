@@ -6,10 +6,9 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::keys::{Key, Tag};
-use super::rows::{Row, decode, merge};
+use super::keys::{Bytes, Key, Tag};
+use super::rows::{Row, decode, encode, merge};
 use super::{CatalogError, Result, Rows};
-use crate::pool::frame;
 
 pub type Generation = u32;
 
@@ -48,10 +47,10 @@ impl<'a> View<'a> {
     /// The keys and values with `from <= key < to`.
     pub(super) fn scan<T: DeserializeOwned>(
         self,
-        from: &[u8],
-        to: &[u8],
+        from: &Key,
+        to: &Key,
         reverse: bool,
-    ) -> Result<impl Iterator<Item = Result<(Vec<u8>, T)>> + use<'a, T>> {
+    ) -> Result<impl Iterator<Item = Result<(Key, T)>> + use<'a, T>> {
         let at = self.snapshot.unwrap_or(Generation::MAX);
         let if_born = move |(key, value): Row| {
             let (born, rest) = split_born(&value)?;
@@ -59,12 +58,12 @@ impl<'a> View<'a> {
         };
         let if_alive = move |(key, value): Row| {
             let (key, died) = split_died(&key)?;
-            if at < died { if_born((key.to_vec(), value)) } else { Ok(None) }
+            if at < died { if_born((Key::of(key), value)) } else { Ok(None) }
         };
         let live = self.rows.scan(from, to, reverse)?.filter_map(move |row| row.and_then(if_born).transpose());
-        let history = self.snapshot.map(|_| self.rows.scan(&in_history(from), &in_history(to), reverse)).transpose()?;
-        let history = history.into_iter().flatten().filter_map(move |row| row.and_then(if_alive).transpose());
-        Ok(merge(live, history, reverse))
+        let history = self.snapshot.map(|_| self.rows.scan(&in_history(from), &in_history(to), reverse).map(Box::new));
+        let history = history.transpose()?.into_iter().flatten();
+        Ok(merge(live, history.filter_map(move |row| row.and_then(if_alive).transpose()), reverse))
     }
 }
 
@@ -78,13 +77,15 @@ impl Rows {
         let now = self.counters.generation;
         let mut kept = None;
         if let Some(newest) = self.counters.newest_snapshot {
-            kept = self.with_value(key, |old| Ok((split_born(old)?.0 <= newest).then(|| old.to_vec())))?.flatten();
+            kept = self
+                .with_value(key, |old| Ok((split_born(old)?.0 <= newest).then(|| Bytes::from_slice(old))))?
+                .flatten();
         }
         let is_kept = kept.is_some();
         if is_kept {
             self.change(&in_history(key).u32(now), kept);
         }
-        self.change(key, value.map(|value| [&now.to_le_bytes()[..], &frame::encode(value)].concat()));
+        self.change(key, value.map(|value| encode(&now.to_le_bytes(), value)));
         Ok(is_kept)
     }
 }

@@ -1,0 +1,58 @@
+//! The rows in redb, as of one checkpoint.
+
+use std::sync::OnceLock;
+
+use redb::ReadableTable;
+
+use super::keys::{Bytes, Key};
+use super::{Result, redb_error};
+
+pub type Table = redb::ReadOnlyTable<&'static [u8], &'static [u8]>;
+
+pub(super) struct Stored {
+    table: Table,
+    /// By tag, from `A`: the greatest key that is less than all of the next tag. New inodes and segments have the
+    /// greatest numbers, so this answers most questions about them without a search.
+    ceilings: [OnceLock<Option<Key>>; 26],
+}
+
+impl Stored {
+    pub fn new(table: Table) -> Self {
+        Self { table, ceilings: Default::default() }
+    }
+
+    /// True only if no key with the tag of `key` is as great as it.
+    fn ends_before(&self, key: &Key) -> bool {
+        let Some((tag, ceiling)) =
+            key.first().and_then(|&tag| Some((tag, self.ceilings.get(usize::from(tag.checked_sub(b'A')?))?)))
+        else {
+            return false;
+        };
+        let last = || self.table.range(..&[tag + 1][..]).ok()?.next_back()?.ok().map(|(key, _)| Key::of(key.value()));
+        ceiling.get_or_init(last).as_ref().is_some_and(|ceiling| ceiling < key)
+    }
+
+    pub fn with_value<T>(&self, key: &Key, read: impl FnOnce(&[u8]) -> Result<T>) -> Result<Option<T>> {
+        if self.ends_before(key) {
+            return Ok(None);
+        }
+        self.table.get(&key[..]).map_err(redb_error)?.map(|value| read(value.value())).transpose()
+    }
+
+    /// The rows with `from <= key < to`.
+    pub fn scan<'a>(
+        &'a self,
+        from: &Key,
+        to: &Key,
+        reverse: bool,
+    ) -> Result<impl Iterator<Item = Result<(Key, Bytes)>> + use<'a>> {
+        let is_empty = from.first() == to.first() && self.ends_before(from);
+        // redb's iterator is large, and would be copied at each step of building on it.
+        let range = (!is_empty).then(|| self.table.range(&from[..]..&to[..]).map(Box::new));
+        let mut range = range.transpose().map_err(redb_error)?;
+        let next = move || range.as_mut().and_then(|range| if reverse { range.next_back() } else { range.next() });
+        Ok(std::iter::from_fn(next).map(|row| {
+            row.map(|(key, value)| (Key::of(key.value()), Bytes::from_slice(value.value()))).map_err(redb_error)
+        }))
+    }
+}
