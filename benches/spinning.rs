@@ -1,9 +1,9 @@
 //! Streaming and rebuilding on simulated spinning disks: 8 ms a seek, 150 MB/s, one head each.
 //!
-//! The bytes are in tmpfs. A transfer seeks unless it continues the disk's last one in the same file, and so does
+//! Shards are in memory that was touched beforehand, so that the machine's paging adds no time. A transfer seeks unless it continues the disk's last one in the same file, and so does
 //! every creation, and every sync that has something to write. Nothing is cached or read ahead for us.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -14,35 +14,74 @@ use lrcfs::code::{Code, Construction, Params};
 use lrcfs::disk::{Caching, DirHost, Disk, Entry, Host, Space};
 use lrcfs::fs::{Fs, NewNode, NewPool, ROOT, Wait};
 use lrcfs::pool::{Access, Pool, Source};
+use lrcfs::store::BLOCK_BYTES;
 use lrcfs::upkeep::{Job, Upkeep};
 use parking_lot::Mutex;
 
 const SEEK: Duration = Duration::from_millis(8);
 const BYTES_PER_S: f64 = 150e6;
-const TOTAL_BYTES: u64 = 2 << 30;
+const TOTAL_BYTES: u64 = 4 << 30;
 const REQUEST_BYTES: usize = 1 << 20;
 
 /// Reads or writes at an offset of an inode.
 type Request<'a> = &'a (dyn Fn(u64, u64, &mut [u8]) -> lrcfs::fs::Result<usize> + Sync);
 
-struct Spinning(Arc<DirHost>);
+struct Spinning {
+    host: Arc<DirHost>,
+    platters: HashMap<PathBuf, Arc<Mutex<Platter>>>,
+}
+
+/// The blocks of one disk's shards. The files in its directory have only their lengths.
+struct Platter {
+    blocks: HashMap<(String, u64), Vec<u8>>,
+    blank: Vec<Vec<u8>>,
+}
+
+impl Platter {
+    fn new(bytes: u64) -> Self {
+        Self { blocks: HashMap::new(), blank: vec![vec![1; BLOCK_BYTES]; bytes as usize / BLOCK_BYTES] }
+    }
+
+    fn write(&mut self, name: &str, offset: u64, data: &[u8]) {
+        for (offset, data) in (offset..).step_by(BLOCK_BYTES).zip(data.chunks(BLOCK_BYTES)) {
+            let mut block = self.blank.pop().unwrap_or_default();
+            data.clone_into(&mut block);
+            self.blocks.insert((name.to_owned(), offset), block);
+        }
+    }
+
+    fn read(&self, name: &str, offset: u64, out: &mut [u8]) -> usize {
+        let blocks = (offset..).step_by(BLOCK_BYTES).map_while(|offset| self.blocks.get(&(name.to_owned(), offset)));
+        out.chunks_mut(BLOCK_BYTES).zip(blocks).map(|(out, block)| out.copy_from_slice(block)).count() * BLOCK_BYTES
+    }
+
+    fn wipe(&mut self) {
+        self.blank.extend(self.blocks.drain().map(|(_, block)| block));
+    }
+}
+
+fn is_shard(name: &str) -> bool {
+    name.contains('/')
+}
 
 impl Host for Spinning {
     fn open(&self, path: &Path) -> io::Result<Arc<dyn Disk>> {
-        Ok(Arc::new(Drive { disk: self.0.open(path)?, head: Mutex::default(), changed: Mutex::default() }))
+        let platter = self.platters.get(path).ok_or(io::ErrorKind::NotFound)?.clone();
+        Ok(Arc::new(Drive { disk: self.host.open(path)?, platter, head: Mutex::default(), changed: Mutex::default() }))
     }
 
     fn resolve(&self, path: &Path) -> io::Result<PathBuf> {
-        self.0.resolve(path)
+        self.host.resolve(path)
     }
 
     fn random(&self) -> u64 {
-        self.0.random()
+        self.host.random()
     }
 }
 
 struct Drive {
     disk: Arc<dyn Disk>,
+    platter: Arc<Mutex<Platter>>,
     /// The file and offset after the last transfer.
     head: Mutex<(String, u64)>,
     /// Folders with entries that are not synced.
@@ -68,7 +107,13 @@ impl Disk for Drive {
     }
 
     fn write_at(&self, name: &str, offset: u64, data: &[u8], caching: Caching) -> io::Result<()> {
-        self.spin(name, offset, data.len(), || self.disk.write_at(name, offset, data, caching))
+        self.spin(name, offset, data.len(), || {
+            if !is_shard(name) {
+                return self.disk.write_at(name, offset, data, caching);
+            }
+            self.platter.lock().write(name, offset, data);
+            self.disk.write_at(name, offset + data.len() as u64 - 1, &[0], Caching::Cached)
+        })
     }
 
     fn read_at(&self, name: &str, offset: u64, out: &mut [u8], caching: Caching) -> io::Result<usize> {
@@ -76,7 +121,13 @@ impl Disk for Drive {
         if name.starts_with("label") {
             return self.disk.read_at(name, offset, out, caching);
         }
-        self.spin(name, offset, out.len(), || self.disk.read_at(name, offset, out, caching))
+        self.spin(name, offset, out.len(), || {
+            if is_shard(name) {
+                Ok(self.platter.lock().read(name, offset, out))
+            } else {
+                self.disk.read_at(name, offset, out, caching)
+            }
+        })
     }
 
     fn sync(&self, name: &str) -> io::Result<()> {
@@ -126,16 +177,22 @@ fn main() -> Result<()> {
 }
 
 fn run(code: &Code, streams: u64) -> Result<()> {
-    let (root, host) = (tempfile::tempdir_in("/dev/shm")?, Arc::new(Spinning(DirHost::new())));
+    let root = tempfile::tempdir_in("/dev/shm")?;
     let disks: Vec<_> = (0..code.n()).map(|disk| root.path().join(disk.to_string())).collect();
     disks.iter().try_for_each(std::fs::create_dir)?;
+    let platter = || Arc::new(Mutex::new(Platter::new(TOTAL_BYTES / code.k() as u64 * 102 / 100)));
+    let platters = disks.iter().map(|disk| (disk.clone(), platter())).collect();
+    let host = Arc::new(Spinning { host: DirHost::new(), platters });
     lrcfs::fs::format(
         host.clone(),
         &NewPool { id: 1, disks: disks.clone(), spares: vec![], code: code.clone(), uid: 0, gid: 0 },
     )?;
-    let fs = Fs::open(Pool::open(host, Source { paths: disks.clone(), ..Source::default() }, Access::ReadWrite)?)?;
+    let fs =
+        Fs::open(Pool::open(host.clone(), Source { paths: disks.clone(), ..Source::default() }, Access::ReadWrite)?)?;
     let upkeep = Upkeep::new(fs.clone());
     upkeep.start();
+    // A mount begins by going over the pool, and commits as it does.
+    std::thread::sleep(Duration::from_secs(1));
 
     let new = NewNode { mode: libc::S_IFREG | 0o644, ..NewNode::default() };
     let files = (0..streams)
@@ -168,6 +225,7 @@ fn run(code: &Code, streams: u64) -> Result<()> {
         stream("read one alone", &files[..1], &read)?;
     } else {
         std::fs::remove_dir_all(&disks[1]).and_then(|()| std::fs::create_dir(&disks[1]))?;
+        host.platters[&disks[1]].lock().wipe();
         let start = Instant::now();
         let report = upkeep.replace(&disks[1], None, &Job::new())?;
         println!(

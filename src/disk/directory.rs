@@ -20,7 +20,7 @@ use super::health::is_out_of_descriptors;
 use super::{Caching, Disk, Entry, Host, RESERVE_FILE, Space};
 
 /// How long [`Disk::try_read_at`] polls: enough for flash, and nothing beside a seek.
-const POLL_FOR: Duration = Duration::from_micros(300);
+const POLL_FOR: Duration = Duration::from_millis(1);
 
 /// After this many polls in a row came to nothing, only one read in this many polls.
 const MOST_VAIN_POLLS: u32 = 16;
@@ -219,7 +219,7 @@ impl Disk for Directory {
 
     /// A read with `RWF_NOWAIT` that misses the cache starts the I/O, so polling it saves two thread wake-ups.
     /// Network and FUSE file systems refuse the flag.
-    fn try_read_at(&self, name: &str, offset: u64, out: &mut [u8]) -> bool {
+    fn try_read_at(&self, name: &str, offset: u64, out: &mut [u8], can_poll: &dyn Fn() -> bool) -> bool {
         let Some(open) = self.files.get(name, Caching::Cached) else { return false };
         let vain_polls = self.vain_polls.load(Relaxed);
         let polls = vain_polls < MOST_VAIN_POLLS || vain_polls.is_multiple_of(MOST_VAIN_POLLS);
@@ -228,10 +228,8 @@ impl Disk for Directory {
             let rest = &mut [IoSliceMut::new(&mut out[done..])];
             match rustix::io::preadv2(&open.file, rest, offset + done as u64, ReadWriteFlags::NOWAIT) {
                 Ok(bytes @ 1..) => done += bytes,
-                Err(Errno::AGAIN) if polls && start.elapsed() < POLL_FOR => {
-                    waited = true;
-                    std::hint::spin_loop();
-                }
+                Err(Errno::AGAIN) if !can_poll() => return false,
+                Err(Errno::AGAIN) if polls && start.elapsed() < POLL_FOR => waited = true,
                 _ => {
                     self.vain_polls.fetch_add(1, Relaxed);
                     return false;

@@ -14,7 +14,8 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use parking_lot::{Mutex, RwLock};
 
 use super::health::blames_disk;
-use super::{Caching, Disk, Fault, HealthRecord, Space};
+use super::queue::{self, Queued};
+use super::{Caching, Disk, Fault, HealthRecord, Space, Stream};
 
 /// How long a read waits for one disk before it tries to go round it.
 pub const PATIENCE: Duration = Duration::from_millis(700);
@@ -28,7 +29,7 @@ const MOST_READ_ERRORS_IN_A_ROW: u32 = 16;
 /// Deletions go to the back of the queue after this long. Terabytes of them ahead of a write would time it out.
 const DELETION_TURN: Duration = Duration::from_millis(50);
 
-/// Jobs in one lane, except `Read`, run in order. An I/O error in `Write` or `Commit` takes the disk out.
+/// Jobs in one lane, except `Read`, run in order, but for [`Link::submit_in`]. An I/O error in `Write` or `Commit` takes the disk out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lane {
     /// Shards.
@@ -54,7 +55,7 @@ struct Held {
 /// Fields drop in order: a worker, not whoever takes the disk out, is left to close it, which may hang.
 struct Running {
     held: Arc<Held>,
-    lanes: Vec<Sender<Task>>,
+    lanes: Vec<Sender<Queued<Task>>>,
 }
 
 pub struct Link {
@@ -106,6 +107,16 @@ impl Link {
         lane: Lane,
         job: impl FnOnce(&Io) -> io::Result<T> + Send + 'static,
     ) -> Ticket<T> {
+        self.submit_in(lane, None, job)
+    }
+
+    /// [`Link::submit`] for a job that may be part of a stream.
+    pub fn submit_in<T: Send + 'static>(
+        self: &Arc<Self>,
+        lane: Lane,
+        stream: Option<Stream>,
+        job: impl FnOnce(&Io) -> io::Result<T> + Send + 'static,
+    ) -> Ticket<T> {
         let (sender, answer) = crossbeam_channel::bounded(1);
         let link = self.clone();
         let task: Task = Box::new(move |disk| {
@@ -118,7 +129,7 @@ impl Link {
         let running = self.running.read();
         if let Some(Running { held, lanes }) = &*running {
             if let Some(queue) = lanes.get(lane as usize) {
-                queue.send(task).ok();
+                queue.send(Queued { task, stream, since: Instant::now() }).ok();
             } else {
                 let held = held.clone();
                 drop(running);
@@ -165,9 +176,9 @@ impl Link {
     }
 
     /// See [`Disk::try_read_at`]. Runs on the caller's thread.
-    pub fn try_read_at(&self, name: &str, offset: u64, out: &mut [u8]) -> bool {
+    pub fn try_read_at(&self, name: &str, offset: u64, out: &mut [u8], can_poll: &dyn Fn() -> bool) -> bool {
         let Some(held) = self.running.read().as_ref().map(|running| running.held.clone()) else { return false };
-        let done = held.disk.try_read_at(name, offset, out);
+        let done = held.disk.try_read_at(name, offset, out, can_poll);
         if done {
             self.health.read_bytes.fetch_add(out.len() as u64, Relaxed);
         }
@@ -238,13 +249,15 @@ impl Link {
     }
 }
 
-fn start_lane(held: &Arc<Held>, threads: usize) -> io::Result<Sender<Task>> {
-    let (sender, tasks) = crossbeam_channel::unbounded::<Task>();
+fn start_lane(held: &Arc<Held>, threads: usize) -> io::Result<Sender<Queued<Task>>> {
+    let (sender, tasks) = crossbeam_channel::unbounded::<Queued<Task>>();
     for _ in 0..threads {
         let (held, tasks) = (held.clone(), tasks.clone());
-        std::thread::Builder::new()
-            .name("disk".into())
-            .spawn(move || tasks.iter().for_each(|task| task(&*held.disk)))?;
+        let serve = move || {
+            let run = |task: Task| task(&*held.disk);
+            if threads == 1 { queue::serve(&tasks, run) } else { tasks.iter().for_each(|job| run(job.task)) }
+        };
+        std::thread::Builder::new().name("disk".into()).spawn(serve)?;
     }
     Ok(sender)
 }

@@ -9,6 +9,7 @@ mod directory;
 mod health;
 mod huge;
 mod link;
+mod queue;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -18,6 +19,7 @@ pub use buffer::{Buffer, release_spare_buffers};
 pub use directory::DirHost;
 pub use health::{Fault, HealthRecord, is_shortage};
 pub use link::{Io, Lane, Link, PATIENCE, Ticket};
+pub use queue::Stream;
 
 /// The unit in which a write may tear, and to which direct I/O is aligned.
 pub const SECTOR_BYTES: usize = 4096;
@@ -59,8 +61,8 @@ pub trait Disk: Send + Sync {
     fn write_at(&self, name: &str, offset: u64, data: &[u8], caching: Caching) -> io::Result<()>;
     /// Fills `out`, short only at the end of the file.
     fn read_at(&self, name: &str, offset: u64, out: &mut [u8], caching: Caching) -> io::Result<usize>;
-    /// Fills all of `out` if that takes next to no time and cannot hang.
-    fn try_read_at(&self, _name: &str, _offset: u64, _out: &mut [u8]) -> bool {
+    /// Fills all of `out` if that takes next to no time and cannot hang. It may poll, for as long as `can_poll` holds.
+    fn try_read_at(&self, _name: &str, _offset: u64, _out: &mut [u8], _can_poll: &dyn Fn() -> bool) -> bool {
         false
     }
     /// Gives back the space after `len`, if the file is longer and the disk can. Nothing relies on it.

@@ -113,7 +113,7 @@ impl Fs {
     /// What is due about once a second, apart from commits.
     pub fn tick(&self) {
         self.store.expire_read_ahead();
-        self.store.throttle(Wait::No).ok();
+        self.store.throttle(Wait::No, || None).ok();
         self.review_space();
         if self.pool.check_writable().is_ok() {
             let state = &mut *self.lock();

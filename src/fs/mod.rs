@@ -31,7 +31,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 pub use error::FsError;
 pub use format::{NewPool, format};
-pub use read::Piece;
+pub use read::{Gathered, Piece};
 pub use relocate::Moved;
 pub use segments::Listed;
 pub use space::Reclaim;
@@ -43,7 +43,7 @@ use crate::catalog::{Counters, Database, Opening, Rows};
 pub use crate::catalog::{Ino, Time};
 use crate::pool::Pool;
 use crate::store::Store;
-pub use crate::store::Wait;
+pub use crate::store::{Reader, Wait};
 
 pub type Result<T> = std::result::Result<T, FsError>;
 

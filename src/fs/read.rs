@@ -7,9 +7,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::error::require;
 use super::orphans::STEP_EXTENTS;
 use super::state::State;
-use super::{Fs, FsError, Ino, Result, Seek, Wait};
+use super::{Fs, FsError, Ino, Reader, Result, Seek, Wait};
 use crate::catalog::CatalogError;
-use crate::store::{Segment, StoreError};
+use crate::store::{Loan, Segment, StoreError};
 
 /// How far ahead of a stream we look for the segment that it will need next.
 const LOOKAHEAD_BYTES: u64 = 12 << 20;
@@ -21,6 +21,31 @@ pub struct Piece {
     pub segment: Arc<Segment>,
     /// In the segment.
     pub range: Range<u64>,
+}
+
+/// What a read found: bytes in the caller's buffer, and loans in place of some of them.
+pub struct Gathered {
+    pub len: usize,
+    /// Each with its index in the buffer, in order.
+    loans: Vec<(usize, Loan)>,
+}
+
+impl Gathered {
+    pub fn has_loans(&self) -> bool {
+        !self.loans.is_empty()
+    }
+
+    /// All the bytes, in order. `buffer` is the one that was read into.
+    pub fn slices<'a>(&'a self, buffer: &'a [u8]) -> Vec<&'a [u8]> {
+        let (mut slices, mut at) = (vec![], 0);
+        for (start, loan) in &self.loans {
+            slices.push(&buffer[at..*start]);
+            at = *start;
+            slices.extend(loan.slices().inspect(|bytes| at += bytes.len()));
+        }
+        slices.push(&buffer[at..self.len]);
+        slices
+    }
 }
 
 impl State {
@@ -59,7 +84,13 @@ impl Fs {
 
     /// Fills `out`, short only at the end of the file.
     pub fn read(&self, ino: Ino, offset: u64, out: &mut [u8], wait: Wait) -> Result<usize> {
+        self.gather(ino, offset, out, wait.into()).map(|gathered| gathered.len)
+    }
+
+    /// [`Fs::read`] for a reader that may do without a copy.
+    pub fn gather(&self, ino: Ino, offset: u64, out: &mut [u8], reader: Reader) -> Result<Gathered> {
         self.activity.fetch_add(1, Relaxed);
+        let mut loans = vec![];
         let (mut at, end) = (offset, offset.saturating_add(out.len() as u64));
         let index = |at: u64| (at - offset) as usize;
         'steps: loop {
@@ -69,8 +100,11 @@ impl Fs {
                 out[index(at)..index(start)].fill(0);
                 at = start;
                 let stop = start + (range.end - range.start);
-                match self.store.read(&segment, range.start, &mut out[index(start)..index(stop)], wait) {
-                    Ok(is_stream) => (at, streaming) = (stop, is_stream.then_some(segment)),
+                match self.store.read(&segment, range.start, &mut out[index(start)..index(stop)], reader) {
+                    Ok(served) => {
+                        loans.extend(served.loan.map(|loan| (index(start), loan)));
+                        (at, streaming) = (stop, served.streaming.then_some(segment));
+                    }
                     // Its bytes or its shards moved while we read without the lock.
                     Err(StoreError::Unreadable) if segment.is_retired() => continue 'steps,
                     Err(error) => return Err(error.into()),
@@ -83,7 +117,7 @@ impl Fs {
                 if let Some(segment) = streaming.filter(|_| at < size && at >> 20 != offset >> 20) {
                     self.look_ahead(ino, at, &segment);
                 }
-                return Ok(index(at));
+                return Ok(Gathered { len: index(at), loans });
             }
         }
     }

@@ -59,7 +59,7 @@ impl Fs {
             let chunk = Chunk { len: chunk.len.min(budget), ..chunk };
             let mut try_read = |offset: u32, len: u32| {
                 let mut bytes = vec![0; len as usize];
-                let is_read = self.store.read(&segment, offset.into(), &mut bytes, Wait::Yes).is_ok();
+                let is_read = self.store.read(&segment, offset.into(), &mut bytes, Wait::Yes.into()).is_ok();
                 read.extend(is_read.then(|| (chunk.address + u64::from(offset - chunk.offset), bytes)));
                 is_read
             };
@@ -78,7 +78,7 @@ impl Fs {
                 break;
             }
         }
-        self.store.throttle(Wait::Yes)?;
+        self.store.throttle(Wait::Yes, || None)?;
         for (address, bytes) in read {
             self.apply(|state| state.put_moved(&self.store, number, address, &bytes))?;
             moved.bytes += bytes.len() as u64;

@@ -84,7 +84,7 @@ impl Fs {
         let (mut done, mut shortages) = (0, 0);
         while done < data.len() {
             let step = &data[done..data.len().min(done + STEP_BYTES)];
-            self.store.throttle(Wait::Yes)?;
+            self.throttle(ino, Wait::Yes)?;
             match self.change_trimmed(ino, |state| {
                 state.write(&self.store, ino, offset + done as u64, step, drop_setid, true)
             }) {
@@ -99,9 +99,13 @@ impl Fs {
         Ok(done)
     }
 
+    fn throttle(&self, ino: Ino, wait: Wait) -> Result<()> {
+        Ok(self.store.throttle(wait, || self.state.lock().writers.stream_of(ino))?)
+    }
+
     fn write_at_once(&self, ino: Ino, offset: u64, data: &[u8], drop_setid: bool) -> Result<usize> {
         self.admit_change(Wait::No)?;
-        self.store.throttle(Wait::No)?;
+        self.throttle(ino, Wait::No)?;
         let written = self.apply(|state| {
             state.require_open()?;
             require(!state.orphans_due || !state.file(ino)?.untrimmed, libc::EAGAIN)?;

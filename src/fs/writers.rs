@@ -89,6 +89,11 @@ impl Writers {
         self.all().find(|open| open.number() == number)
     }
 
+    /// The number of the segment that a file has to itself.
+    pub fn stream_of(&self, ino: Ino) -> Option<u32> {
+        self.open.iter().find(|open| open.owner == Owner::Stream(ino)).map(Open::number)
+    }
+
     pub fn has_sealed(&self) -> bool {
         !self.sealed.is_empty()
     }

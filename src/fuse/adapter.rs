@@ -14,7 +14,7 @@ use fuser::{
 };
 
 use super::convert::{self, ABSENT, cache_time, errno, file_attr, new_node, reply_empty};
-use super::data::{self, SMALL_BYTES, Write};
+use super::data::{Read, SMALL_BYTES, Write};
 use super::options::Admit;
 use super::service::{GENERATION, Service, reply_attr};
 use super::{kernel, xattr};
@@ -42,8 +42,8 @@ impl Filesystem for Service {
         kernel::negotiate(config)
     }
 
-    fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        match self.enter().lookup(dir.0, name.as_bytes()) {
+    fn lookup(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        match self.enter(request).lookup(dir.0, name.as_bytes()) {
             Ok(attr) => self.found(dir.0, &attr, reply),
             Err(error) if error.errno() == libc::ENOENT => reply.entry(&cache_time(dir.0), &ABSENT, GENERATION),
             Err(error) => reply.error(errno(error)),
@@ -54,19 +54,19 @@ impl Filesystem for Service {
         self.let_go(request, ino.0, replies);
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        reply_attr(reply, self.enter().getattr(ino.0));
+    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        reply_attr(reply, self.enter(request).getattr(ino.0));
     }
 
-    fn statx(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
-        let fs = self.enter();
+    fn statx(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
+        let fs = self.enter(request);
         let attr = or_reply!(reply, fs.getattr(ino.0));
         reply.statx(&cache_time(ino.0), &StatxAttr { btime: Some(attr.btime.into()), ..file_attr(&attr).into() });
     }
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -89,12 +89,12 @@ impl Filesystem for Service {
         let change = SetAttr { mode, uid, gid, size, atime, mtime, drop_setid: drop_setid || empty };
         match size {
             Some(_) => self.later(move |fs| reply_attr(reply, fs.setattr(ino.0, &change))),
-            None => reply_attr(reply, self.enter().setattr(ino.0, &change)),
+            None => reply_attr(reply, self.enter(request).setattr(ino.0, &change)),
         }
     }
 
-    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        let fs = self.enter();
+    fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
+        let fs = self.enter(request);
         let target = or_reply!(reply, fs.readlink(ino.0));
         self.accessed(ino.0, false);
         reply.data(&target);
@@ -102,7 +102,7 @@ impl Filesystem for Service {
 
     fn mknod(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -112,26 +112,35 @@ impl Filesystem for Service {
         reply: ReplyEntry,
     ) {
         let node = NewNode { rdev, ..new_node(mode, umask, owner) };
-        self.named(dir.0, self.enter().create(dir.0, name.as_bytes(), &node), reply);
+        self.named(dir.0, self.enter(request).create(dir.0, name.as_bytes(), &node), reply);
     }
 
-    fn mkdir(&self, _: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner, reply: ReplyEntry) {
+    fn mkdir(
+        &self,
+        request: &Request,
+        dir: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
         let node = new_node(mode | libc::S_IFDIR, umask, owner);
-        self.named(dir.0, self.enter().create(dir.0, name.as_bytes(), &node), reply);
+        self.named(dir.0, self.enter(request).create(dir.0, name.as_bytes(), &node), reply);
     }
 
-    fn symlink(&self, _: &Request, dir: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
+    fn symlink(&self, request: &Request, dir: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
         let node = NewNode { target: target.as_os_str().as_bytes(), ..new_node(libc::S_IFLNK | 0o777, 0, owner) };
-        self.named(dir.0, self.enter().create(dir.0, name.as_bytes(), &node), reply);
+        self.named(dir.0, self.enter(request).create(dir.0, name.as_bytes(), &node), reply);
     }
 
-    fn link(&self, _: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        self.named(dir.0, self.enter().link(ino.0, dir.0, name.as_bytes()), reply);
+    fn link(&self, request: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        self.named(dir.0, self.enter(request).link(ino.0, dir.0, name.as_bytes()), reply);
     }
 
     fn create(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -141,12 +150,12 @@ impl Filesystem for Service {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.created(self.enter().create(dir.0, name.as_bytes(), &new_node(mode, umask, owner)), flags, reply);
+        self.created(self.enter(request).create(dir.0, name.as_bytes(), &new_node(mode, umask, owner)), flags, reply);
     }
 
     fn tmpfile(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         mode: u32,
         umask: u32,
@@ -155,20 +164,20 @@ impl Filesystem for Service {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.created(self.enter().create_unnamed(dir.0, &new_node(mode, umask, owner)), flags, reply);
+        self.created(self.enter(request).create_unnamed(dir.0, &new_node(mode, umask, owner)), flags, reply);
     }
 
-    fn unlink(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.unnamed(self.enter().unlink(dir.0, name.as_bytes()), reply);
+    fn unlink(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.unnamed(self.enter(request).unlink(dir.0, name.as_bytes()), reply);
     }
 
-    fn rmdir(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        self.unnamed(self.enter().rmdir(dir.0, name.as_bytes()), reply);
+    fn rmdir(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        self.unnamed(self.enter(request).rmdir(dir.0, name.as_bytes()), reply);
     }
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         name: &OsStr,
         new_dir: INodeNo,
@@ -178,12 +187,12 @@ impl Filesystem for Service {
         reply: ReplyEmpty,
     ) {
         let Some(mode) = convert::rename_mode(flags) else { return reply.error(Errno::EINVAL) };
-        self.unnamed(self.enter().rename(dir.0, name.as_bytes(), new_dir.0, new_name.as_bytes(), mode), reply);
+        self.unnamed(self.enter(request).rename(dir.0, name.as_bytes(), new_dir.0, new_name.as_bytes(), mode), reply);
     }
 
     /// The kernel could be told to stop asking, but would then let a snapshot's file be mapped for writing.
-    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let _fs = self.enter();
+    fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let _fs = self.enter(request);
         if flags.acc_mode() != OpenAccMode::O_RDONLY && fs::is_snapshot(ino.0) {
             return reply.error(Errno::EROFS);
         }
@@ -197,7 +206,7 @@ impl Filesystem for Service {
 
     fn release(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         flags: OpenFlags,
@@ -205,7 +214,7 @@ impl Filesystem for Service {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let fs = self.enter();
+        let fs = self.enter(request);
         self.handles.close(ino.0);
         reply.ok();
         if flags.acc_mode() != OpenAccMode::O_RDONLY {
@@ -215,7 +224,7 @@ impl Filesystem for Service {
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -224,20 +233,21 @@ impl Filesystem for Service {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let (fs, size) = (self.enter(), size as usize);
+        let fs = self.enter(request);
+        let read = Read { request: request.unique().0, ino: ino.0, offset, size: size as usize };
         if flags.0 & libc::O_NOATIME == 0 {
             self.accessed(ino.0, false);
         }
-        let left =
-            if size <= SMALL_BYTES { data::read(&fs, ino.0, offset, size, Wait::No, reply) } else { Some(reply) };
+        let left = if read.size <= SMALL_BYTES { read.run(&fs, &self.device, Wait::No, reply) } else { Some(reply) };
         if let Some(reply) = left {
-            self.later(move |fs| drop(data::read(fs, ino.0, offset, size, Wait::Yes, reply)));
+            let device = self.device.clone();
+            self.later(move |fs| drop(read.run(fs, &device, Wait::Yes, reply)));
         }
     }
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         handle: FileHandle,
         offset: u64,
@@ -247,7 +257,7 @@ impl Filesystem for Service {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let fs = self.enter();
+        let fs = self.enter(request);
         if bytes.len() >= SMALL_BYTES {
             self.poller.give_way();
         }
@@ -315,8 +325,8 @@ impl Filesystem for Service {
         }
     }
 
-    fn readdirplus(&self, _: &Request, dir: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
-        let fs = self.enter();
+    fn readdirplus(&self, request: &Request, dir: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectoryPlus) {
+        let fs = self.enter(request);
         for entry in or_reply!(reply, fs.read_dir(dir.0, offset, reply.remaining_capacity() / ENTRY_BYTES + 1)) {
             let (attr, name) = (file_attr(&entry.attr), OsStr::from_bytes(&entry.name));
             if reply.add(attr.ino, entry.offset, name, &cache_time(dir.0), &attr, GENERATION) {
@@ -340,12 +350,12 @@ impl Filesystem for Service {
         });
     }
 
-    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        xattr::reply(reply, room, self.enter().get_xattr(ino.0, name.as_bytes()));
+    fn getxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        xattr::reply(reply, room, self.enter(request).get_xattr(ino.0, name.as_bytes()));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        xattr::reply(reply, room, xattr::list(&self.enter(), request, ino.0));
+        xattr::reply(reply, room, xattr::list(&self.enter(request), request, ino.0));
     }
 
     fn setxattr(
@@ -358,10 +368,10 @@ impl Filesystem for Service {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        reply_empty(reply, xattr::set(&self.enter(), request, ino.0, name.as_bytes(), value, flags));
+        reply_empty(reply, xattr::set(&self.enter(request), request, ino.0, name.as_bytes(), value, flags));
     }
 
-    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        reply_empty(reply, self.enter().remove_xattr(ino.0, name.as_bytes()));
+    fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        reply_empty(reply, self.enter(request).remove_xattr(ino.0, name.as_bytes()));
     }
 }

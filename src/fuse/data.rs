@@ -9,8 +9,9 @@ use fuser::{FileHandle, FopenFlags, OpenAccMode, OpenFlags, ReplyData, ReplyWrit
 use parking_lot::Mutex;
 
 use super::convert::errno;
+use super::device::Device;
 use super::{Caches, kernel};
-use crate::fs::{Fs, FsError, Ino, Wait};
+use crate::fs::{Fs, FsError, Ino, Reader, Wait};
 
 /// A request of more than this belongs to a stream.
 pub const SMALL_BYTES: usize = 128 << 10;
@@ -53,20 +54,32 @@ impl Handles {
     }
 }
 
-/// Reads and replies. With [`Wait::No`] it hands `reply` back instead of waiting.
-pub fn read(fs: &Fs, ino: Ino, offset: u64, size: usize, wait: Wait, reply: ReplyData) -> Option<ReplyData> {
-    thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
-    BUFFER.with_borrow_mut(|buffer| {
-        if buffer.len() < size {
-            buffer.resize(size, 0);
-        }
-        match fs.read(ino, offset, &mut buffer[..size], wait) {
-            Ok(count) => reply.data(&buffer[..count]),
-            Err(FsError::WouldBlock) => return Some(reply),
-            Err(error) => reply.error(errno(error)),
-        }
-        None
-    })
+/// A read that the kernel has asked for.
+pub struct Read {
+    pub request: u64,
+    pub ino: Ino,
+    pub offset: u64,
+    pub size: usize,
+}
+
+impl Read {
+    /// Reads and replies. With [`Wait::No`] it hands `reply` back instead of waiting, or of keeping others waiting.
+    pub fn run(&self, fs: &Fs, device: &Device, wait: Wait, reply: ReplyData) -> Option<ReplyData> {
+        thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
+        let reader = Reader { wait, borrows: true, can_poll: &|| wait == Wait::Yes || !device.has_request() };
+        BUFFER.with_borrow_mut(|buffer| {
+            if buffer.len() < self.size {
+                *buffer = vec![0; self.size];
+            }
+            match fs.gather(self.ino, self.offset, &mut buffer[..self.size], reader) {
+                Ok(found) if found.has_loans() => device.reply(self.request, reply, &found.slices(buffer)),
+                Ok(found) => reply.data(&buffer[..found.len]),
+                Err(FsError::WouldBlock) => return Some(reply),
+                Err(error) => reply.error(errno(error)),
+            }
+            None
+        })
+    }
 }
 
 /// A write, apart from its bytes.

@@ -11,6 +11,7 @@ mod caller;
 mod convert;
 mod data;
 mod detach;
+mod device;
 mod error;
 mod fusermount;
 mod held;
@@ -19,7 +20,9 @@ mod mount;
 pub mod mounts;
 mod options;
 mod poller;
+mod scheduler;
 mod service;
+mod tandem;
 mod workers;
 mod xattr;
 

@@ -1,12 +1,14 @@
 //! Keeps the request thread awake while small requests follow hard on one another, since waking it costs more than
-//! answering one.
+//! answering one. It spins only while it cannot share the caller's core, which is cheaper still: see [`Tandem`].
 
-use std::os::fd::OwnedFd;
+use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use super::device::Device;
+use super::tandem::Tandem;
 
 /// The longest that the thread spins for the next request.
 const SPIN_LIMIT: Duration = Duration::from_micros(100);
@@ -16,10 +18,11 @@ const QUICK: Duration = Duration::from_micros(250);
 const STREAKS: (u32, u32) = (2, 256);
 
 pub struct Poller {
-    device: OwnedFd,
+    device: Arc<Device>,
     /// On one core, spinning would only keep the caller from running.
     allowed: bool,
     pace: Mutex<Pace>,
+    tandem: Option<Tandem>,
 }
 
 /// Decides when to spin.
@@ -51,27 +54,29 @@ impl Pace {
 pub struct Answering<'a>(&'a Poller);
 
 impl Poller {
-    /// `device` is a duplicate of the session's descriptor.
-    pub fn new(device: OwnedFd) -> Self {
+    pub fn new(device: Arc<Device>) -> Self {
         let allowed = thread::available_parallelism().is_ok_and(|cores| cores.get() > 1);
-        Self { device, allowed, pace: Mutex::default() }
+        Self { device, allowed, pace: Mutex::default(), tandem: allowed.then(Tandem::new).flatten() }
     }
 
-    pub fn answering(&self) -> Answering<'_> {
+    /// `caller` is a thread's id, or 0 for the kernel's own requests.
+    pub fn answering(&self, caller: u32) -> Answering<'_> {
         let mut pace = self.pace.lock();
         let quick = pace.answered_at.take().is_some_and(|at| at.elapsed() < QUICK);
         pace.note_request(quick);
+        self.tandem.iter().for_each(|tandem| tandem.note_request(caller, quick));
         Answering(self)
     }
 
     /// Sleeps after the request in hand, which gives other threads work for which they need the core.
     pub fn give_way(&self) {
         self.pace.lock().note_request(false);
+        self.tandem.iter().for_each(Tandem::give_way);
     }
 
     /// Whether a request came in time.
     fn spin(&self, since: Instant) -> bool {
-        while poll(&mut [PollFd::new(&self.device, PollFlags::IN)], Some(&Timespec::default())) == Ok(0) {
+        while !self.device.has_request() {
             if since.elapsed() >= SPIN_LIMIT {
                 return false;
             }
@@ -84,7 +89,7 @@ impl Drop for Answering<'_> {
     fn drop(&mut self) {
         let (mut pace, now) = (self.0.pace.lock(), Instant::now());
         pace.answered_at = Some(now);
-        if self.0.allowed && pace.should_spin() {
+        if self.0.allowed && pace.should_spin() && !self.0.tandem.as_ref().is_some_and(Tandem::is_riding) {
             pace.note_spin(self.0.spin(now));
         }
     }

@@ -11,6 +11,7 @@ use rustix::mount::MountFlags;
 
 use super::convert::{FOR_GOOD, cache_time, errno, file_attr, reply_empty};
 use super::data::{Copies, Handles};
+use super::device::Device;
 use super::held::Held;
 use super::poller::{Answering, Poller};
 use super::workers::Workers;
@@ -30,6 +31,7 @@ pub struct Service {
     /// The latest request that let go of inodes.
     last_forget: AtomicU64,
     workers: Workers,
+    pub device: Arc<Device>,
     pub poller: Poller,
     pub handles: Handles,
     pub copies: Copies,
@@ -54,13 +56,15 @@ impl Deref for Entered<'_> {
 
 impl Service {
     pub fn new(fs: Arc<Fs>, device: OwnedFd, options: &Options, caches: Arc<Caches>) -> Self {
+        let device = Arc::new(Device(device));
         Self {
             fs,
             gate: Gate::default(),
             held: Mutex::default(),
             last_forget: AtomicU64::new(0),
             workers: Workers::default(),
-            poller: Poller::new(device),
+            poller: Poller::new(Arc::clone(&device)),
+            device,
             handles: Handles::new(),
             copies: Copies::default(),
             caches,
@@ -69,8 +73,8 @@ impl Service {
     }
 
     /// Starts a request that this thread answers.
-    pub fn enter(&self) -> Entered<'_> {
-        Entered { fs: &self.fs, _answering: self.poller.answering(), _admitted: self.gate.read() }
+    pub fn enter(&self, request: &Request) -> Entered<'_> {
+        Entered { fs: &self.fs, _answering: self.poller.answering(request.pid()), _admitted: self.gate.read() }
     }
 
     /// Leaves a request to a worker.
@@ -97,7 +101,7 @@ impl Service {
     pub fn let_go(&self, request: &Request, ino: Ino, replies: u64) {
         // fuser splits a batch into one call for each inode, and no request can come between those.
         let is_first = self.last_forget.swap(request.unique().0, Relaxed) != request.unique().0;
-        let _answering = is_first.then(|| self.poller.answering());
+        let _answering = is_first.then(|| self.poller.answering(0));
         let _admitted = self.gate.read();
         if self.held.lock().release(ino, replies) {
             self.reclaim(ino);

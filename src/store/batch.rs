@@ -2,13 +2,12 @@
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Once, OnceLock};
 
-use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
+use parking_lot::{Mutex, RwLock};
 
-use super::Layout;
-use super::block::ShardKey;
 use super::layout::{BLOCK_BYTES, Span};
+use super::{Layout, Segment};
 use crate::code::Code;
 use crate::disk::Buffer;
 
@@ -24,20 +23,29 @@ impl Drop for Promise {
     }
 }
 
+struct Encoded {
+    /// Of each shard.
+    len: usize,
+    /// Each goes once it is written.
+    parity: Vec<Mutex<Option<Buffer>>>,
+    /// By position.
+    stamped: Vec<Once>,
+}
+
 pub(super) struct Batch {
     /// Its offset in the segment, where a band starts.
     pub start: u64,
     /// Of the bytes from `start`, as many as fit.
     pub layout: Layout,
     data: Vec<RwLock<Buffer>>,
-    parity: OnceLock<Vec<Mutex<Option<Buffer>>>>,
+    encoded: OnceLock<Encoded>,
     promise: Mutex<Option<Promise>>,
 }
 
 impl Batch {
     pub fn new(start: u64, layout: Layout) -> Self {
         let data = (0..layout.k).map(|_| RwLock::new(Buffer::new(layout.shard_bytes() as usize))).collect();
-        Self { start, layout, data, parity: OnceLock::new(), promise: Mutex::new(None) }
+        Self { start, layout, data, encoded: OnceLock::new(), promise: Mutex::new(None) }
     }
 
     /// A batch of exactly `bytes`, padded with zeros: the end of a segment.
@@ -90,24 +98,36 @@ impl Batch {
         done
     }
 
-    /// Hands `write` the first `len` bytes of one shard, checksums in place. The first caller encodes for all.
-    pub fn with_shard<T>(
-        &self,
-        code: &Code,
-        key: ShardKey,
-        stripe: u64,
-        len: usize,
-        write: impl FnOnce(&[u8]) -> T,
-    ) -> T {
-        let parity = self.parity.get_or_init(|| self.encode(code, len));
-        if let Some(shard) = self.data.get(key.position) {
-            let mut shard = shard.write();
-            key.stamp(stripe, &mut shard[..len]);
-            return write(&RwLockWriteGuard::downgrade(shard)[..len]);
+    /// Computes all parity and checksums for the bytes up to `end`, ahead of [`Batch::with_shard`].
+    pub fn prepare(&self, segment: &Segment, end: u64) {
+        (0..segment.code.n()).for_each(|position| _ = self.stamp(segment, position, end));
+    }
+
+    /// Hands `write` one shard of the bytes up to `end`, checksums in place. Every call must give the same `end`.
+    pub fn with_shard<T>(&self, segment: &Segment, position: usize, end: u64, write: impl FnOnce(&[u8]) -> T) -> T {
+        let encoded = self.stamp(segment, position, end);
+        match position.checked_sub(self.layout.k) {
+            None => write(&self.data[position].read()[..encoded.len]),
+            Some(index) => {
+                let shard = encoded.parity[index].lock().take();
+                write(&shard.expect("each shard is written once"))
+            }
         }
-        let mut shard = parity[key.position - code.k()].lock().take().expect("each shard is written once");
-        key.stamp(stripe, &mut shard);
-        write(&shard)
+    }
+
+    /// The first caller encodes for all.
+    fn stamp(&self, segment: &Segment, position: usize, end: u64) -> &Encoded {
+        let encoded = self.encoded.get_or_init(|| {
+            let len = Layout { bytes: end - self.start, ..self.layout }.shard_bytes() as usize;
+            let stamped = (0..segment.code.n()).map(|_| Once::new()).collect();
+            Encoded { len, parity: self.encode(&segment.code, len), stamped }
+        });
+        let (key, stripe) = (segment.key(position), Layout { bytes: self.start, ..self.layout }.stripes());
+        encoded.stamped[position].call_once(|| match position.checked_sub(self.layout.k) {
+            None => key.stamp(stripe, &mut self.data[position].write()[..encoded.len]),
+            Some(index) => encoded.parity[index].lock().iter_mut().for_each(|shard| key.stamp(stripe, shard)),
+        });
+        encoded
     }
 
     fn encode(&self, code: &Code, len: usize) -> Vec<Mutex<Option<Buffer>>> {

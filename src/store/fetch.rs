@@ -16,6 +16,8 @@ use crate::disk::{Buffer, Caching, Io, Lane, Link, Ticket};
 pub(super) enum Manner {
     Small,
     Large,
+    /// Large, and one of a series.
+    Ahead,
     /// For upkeep: looks at shards that are owed too, and saves what it can around a bad sector.
     Thorough,
 }
@@ -48,12 +50,19 @@ pub(super) struct Stripes {
 }
 
 impl Stripes {
+    /// A range of the segment, block by block: none for one that is missing.
+    pub fn slices(&self, layout: Layout, range: Range<u64>) -> impl Iterator<Item = Option<&[u8]>> {
+        layout.spans(range).map(|span| {
+            let index = span.stripe.checked_sub(self.first)? as usize;
+            Some(&self.shards[span.position].as_ref()?.get(index..index + 1)?[span.within])
+        })
+    }
+
     /// Copies a range of the segment, unless a block of it is missing.
     pub fn copy_out(&self, layout: Layout, offset: u64, out: &mut [u8]) -> Option<()> {
         let mut done = 0;
-        for span in layout.spans(offset..offset + out.len() as u64) {
-            let index = span.stripe.checked_sub(self.first)? as usize;
-            let bytes = &self.shards[span.position].as_ref()?.get(index..index + 1)?[span.within];
+        for bytes in self.slices(layout, offset..offset + out.len() as u64) {
+            let bytes = bytes?;
             out[done..done + bytes.len()].copy_from_slice(bytes);
             done += bytes.len();
         }
@@ -126,10 +135,11 @@ impl Fetch {
     fn ask(&mut self, positions: Positions) {
         let (first, count, manner) = (self.stripes.start, self.count(), self.manner);
         let lane = if manner == Manner::Small { Lane::Read } else { Lane::Stream };
+        let stream = (manner == Manner::Ahead).then(|| self.segment.stream());
         for position in positions.iter() {
             if let Shard::Unasked(link) = &self.shards[position] {
                 let (name, key) = (self.segment.names[position].clone(), self.segment.key(position));
-                let ticket = link.submit(lane, move |io| {
+                let ticket = link.submit_in(lane, stream, move |io| {
                     let mut buffer = Buffer::new(count * BLOCK_BYTES);
                     let filled = read_blocks(io, &name, first * BLOCK_BYTES as u64, &mut buffer, manner)?;
                     Ok(key.verify(first, buffer, filled))

@@ -2,7 +2,6 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 
@@ -13,6 +12,10 @@ use crate::disk::Ticket;
 
 /// Writers wait while more than this, parity included, is on its way to the disks.
 const MOST_BYTES_IN_FLIGHT: u64 = 48 << 20;
+/// Beyond that each stream may still have this many flights, so that the one whose turn it is on the disks keeps them
+/// busy; and all streams together this much.
+const FLIGHTS_PER_STREAM: usize = 3;
+const MOST_STREAM_BYTES_IN_FLIGHT: u64 = 120 << 20;
 
 /// One job on each disk of a segment.
 pub(super) struct Flight {
@@ -68,59 +71,107 @@ impl Flight {
     }
 }
 
-/// Flights land in the order in which they were sent.
-#[derive(Default)]
-pub(super) struct Flights {
-    queue: Mutex<VecDeque<Flight>>,
-    /// Held by whoever lands flights, with the one that is partly answered.
-    landing: Mutex<Option<Flight>>,
-    bytes: AtomicU64,
-    sent: AtomicU64,
-    landed: AtomicU64,
+/// A flight that has not landed.
+struct Slot {
+    number: u64,
+    segment: Arc<Segment>,
+    bytes: u64,
+    /// Locked by whoever lands it, until it is out of the queue.
+    flight: Mutex<Option<Flight>>,
+    cargo: Option<(Arc<Batch>, u64)>,
 }
 
-impl Flights {
-    pub fn push(&self, flight: Flight) {
-        self.bytes.fetch_add(flight.bytes(), SeqCst);
-        let mut queue = self.queue.lock();
-        queue.push_back(flight);
-        self.sent.fetch_add(1, SeqCst);
+#[derive(Default)]
+struct Queue {
+    /// The oldest is first.
+    slots: VecDeque<Arc<Slot>>,
+    sent: u64,
+    bytes: u64,
+}
+
+impl Queue {
+    fn of(&self, segment: u32) -> impl Iterator<Item = &Arc<Slot>> {
+        self.slots.iter().filter(move |slot| slot.segment.id.number == segment)
     }
 
-    /// Lands flights while `needed` holds. Without waiting, only those that are answered.
-    fn land_while(&self, wait: Wait, needed: impl Fn() -> bool) {
-        while needed() {
-            let landing = if wait == Wait::Yes { Some(self.landing.lock()) } else { self.landing.try_lock() };
-            let Some(mut landing) = landing.filter(|_| needed()) else { return };
-            let Some(mut flight) = landing.take().or_else(|| self.queue.lock().pop_front()) else { return };
-            if !flight.collect(wait) {
-                *landing = Some(flight);
-                return;
-            }
-            self.bytes.fetch_sub(flight.bytes(), SeqCst);
-            flight.land();
-            self.landed.fetch_add(1, SeqCst);
+    /// The flight that a writer has to wait for, if any. It is the first of its segment.
+    fn in_the_way(&self, stream: Option<u32>) -> Option<&Arc<Slot>> {
+        match stream {
+            _ if self.bytes <= MOST_BYTES_IN_FLIGHT => None,
+            Some(segment) if self.of(segment).count() >= FLIGHTS_PER_STREAM => self.of(segment).next(),
+            Some(_) if self.bytes <= MOST_STREAM_BYTES_IN_FLIGHT => None,
+            _ => self.slots.front(),
         }
     }
 }
 
+/// The flights of one segment land in the order in which they were sent.
+#[derive(Default)]
+pub(super) struct Flights(Mutex<Queue>);
+
+impl Flights {
+    pub fn push(&self, flight: Flight) {
+        let (segment, bytes) = (flight.segment.clone(), flight.bytes());
+        let cargo = flight.batch.clone().map(|batch| (batch, flight.end));
+        let mut queue = self.0.lock();
+        let slot = Slot { number: queue.sent, segment, bytes, cargo, flight: Mutex::new(Some(flight)) };
+        queue.slots.push_back(Arc::new(slot));
+        (queue.sent, queue.bytes) = (queue.sent + 1, queue.bytes + bytes);
+    }
+
+    fn find(&self, choose: impl FnOnce(&Queue) -> Option<&Arc<Slot>>) -> Option<Arc<Slot>> {
+        choose(&self.0.lock()).cloned()
+    }
+
+    /// `slot` must be the first of its segment. Returns whether it has landed.
+    fn land(&self, slot: &Slot, wait: Wait) -> bool {
+        let flight = if wait == Wait::Yes { Some(slot.flight.lock()) } else { slot.flight.try_lock() };
+        let Some(mut flight) = flight else { return false };
+        if let Some(answered) = flight.take_if(|flight| flight.collect(wait)) {
+            answered.land();
+            let mut queue = self.0.lock();
+            queue.slots.retain(|other| other.number != slot.number);
+            queue.bytes -= slot.bytes;
+        }
+        flight.is_none()
+    }
+}
+
 impl Store {
-    /// Holds a writer back while the disks are behind.
-    pub fn throttle(&self, wait: Wait) -> Result<(), StoreError> {
+    /// Holds a writer back while the disks are behind. `stream` gives its segment's number, if it has one to itself.
+    pub fn throttle(&self, wait: Wait, stream: impl FnOnce() -> Option<u32>) -> Result<(), StoreError> {
         let flights = &self.flights;
-        let is_over = || flights.bytes.load(SeqCst) > MOST_BYTES_IN_FLIGHT;
-        flights.land_while(Wait::No, || flights.landed.load(SeqCst) < flights.sent.load(SeqCst));
-        flights.land_while(wait, is_over);
-        if wait == Wait::No && is_over() { Err(StoreError::WouldBlock) } else { Ok(()) }
+        while flights.find(|queue| queue.slots.front()).is_some_and(|slot| flights.land(&slot, Wait::No)) {}
+        if flights.find(|queue| queue.in_the_way(None)).is_none() {
+            return Ok(());
+        }
+        let stream = stream();
+        while let Some(slot) = flights.find(|queue| queue.in_the_way(stream)) {
+            if flights.land(&slot, Wait::No) {
+                continue;
+            }
+            if wait == Wait::No {
+                return Err(StoreError::WouldBlock);
+            }
+            // Rather than only wait, do what would otherwise keep the disks idle between two writes.
+            let coming: Vec<_> =
+                flights.0.lock().of(slot.segment.id.number).take(FLIGHTS_PER_STREAM).cloned().collect();
+            coming.iter().flat_map(|slot| &slot.cargo).for_each(|(batch, end)| batch.prepare(&slot.segment, *end));
+            drop(coming);
+            flights.land(&slot, Wait::Yes);
+        }
+        Ok(())
     }
 
     /// A mark for [`Store::land`]: all that has been sent so far.
     pub fn sent(&self) -> u64 {
-        self.flights.sent.load(SeqCst)
+        self.flights.0.lock().sent
     }
 
     /// Waits for the writes and syncs that were sent before `mark` was taken.
     pub fn land(&self, mark: u64) {
-        self.flights.land_while(Wait::Yes, || self.flights.landed.load(SeqCst) < mark);
+        while let Some(slot) = self.flights.find(|queue| queue.slots.front().filter(|slot| slot.number < mark)) {
+            self.flights.land(&slot, Wait::Yes);
+        }
     }
 }

@@ -24,6 +24,8 @@ use parking_lot::Mutex;
 
 pub use heal::{Healed, Healing};
 pub use layout::{BLOCK_BYTES, Layout, PAYLOAD_BYTES};
+pub use read::{Reader, Served};
+pub use readahead::Loan;
 pub use segment::{Segment, SegmentId, SegmentRecord, parse_shard_name};
 pub use space::{Purpose, Room, Rooms, stripe_capacity};
 pub use writer::SegmentWriter;

@@ -5,12 +5,39 @@ use std::sync::Arc;
 
 use super::fetch::{Fetch, Manner};
 use super::layout::BLOCK_BYTES;
-use super::{Layout, Segment, Store, StoreError, Wait};
+use super::{Layout, Loan, Segment, Store, StoreError, Wait};
 use crate::code::Positions;
 use crate::disk::Buffer;
 
 /// Up to this size a read is tried on the caller's thread. A larger one is better spread over the disks' threads.
 const QUICK_READ_BYTES: usize = 32 << 10;
+
+/// Less than this is copied rather than lent, which also bounds how many slices a read comes in.
+const LEAST_LENT_BYTES: usize = 64 << 10;
+
+/// How a read is to be served.
+#[derive(Clone, Copy)]
+pub struct Reader<'a> {
+    pub wait: Wait,
+    /// Whether it takes a [`Loan`] in place of a copy.
+    pub borrows: bool,
+    /// Whether its thread has nothing better to do than to poll a fast disk.
+    pub can_poll: &'a dyn Fn() -> bool,
+}
+
+impl From<Wait> for Reader<'_> {
+    fn from(wait: Wait) -> Self {
+        Self { wait, borrows: false, can_poll: &|| true }
+    }
+}
+
+#[derive(Default)]
+pub struct Served {
+    /// The segment is being read as a stream.
+    pub streaming: bool,
+    /// Stands for the first bytes of the read, which were not filled.
+    pub loan: Option<Loan>,
+}
 
 /// Consecutive blocks of one shard, and the bytes of a read that they hold.
 struct Run {
@@ -40,8 +67,14 @@ fn runs_of(layout: Layout, offset: u64, len: usize) -> Vec<Run> {
 }
 
 impl Store {
-    /// Fills `out` with verified bytes. Returns whether the segment is being read as a stream.
-    pub fn read(&self, segment: &Arc<Segment>, offset: u64, out: &mut [u8], wait: Wait) -> Result<bool, StoreError> {
+    /// Fills `out` with verified bytes.
+    pub fn read(
+        &self,
+        segment: &Arc<Segment>,
+        offset: u64,
+        out: &mut [u8],
+        reader: Reader,
+    ) -> Result<Served, StoreError> {
         let volatile = segment.volatile.lock();
         let layout = Layout { k: segment.code.k(), bytes: volatile.landed };
         let (stored, mut rest) = out.split_at_mut(layout.bytes.saturating_sub(offset).min(out.len() as u64) as usize);
@@ -59,28 +92,38 @@ impl Store {
             (rest, at) = (&mut rest[len..], at + len as u64);
         }
         if stored.is_empty() {
-            return Ok(false);
+            return Ok(Served::default());
         }
 
-        let streaming = self.read_ahead(segment, layout, offset..offset + stored.len() as u64);
-        let quickly =
-            |out: &mut [u8]| out.len() <= QUICK_READ_BYTES && self.read_quickly(segment, layout, offset, out).is_some();
-        if !self.read_windows(segment, offset, stored, wait)? && !quickly(stored) {
-            if wait == Wait::No {
-                return Err(StoreError::WouldBlock);
+        let range = offset..offset + stored.len() as u64;
+        let streaming = self.read_ahead(segment, layout, range.clone());
+        match self.borrow(segment, range, reader.wait)? {
+            loan @ Some(_) if reader.borrows && stored.len() >= LEAST_LENT_BYTES => {
+                return Ok(Served { streaming, loan });
             }
-            self.read_disks(segment, layout, offset, stored).ok_or(StoreError::Unreadable)?;
+            Some(loan) => loan.copy_to(stored),
+            None if self.read_quickly(segment, layout, offset, stored, reader).is_some() => {}
+            None if reader.wait == Wait::No => return Err(StoreError::WouldBlock),
+            None => self.read_disks(segment, layout, offset, stored).ok_or(StoreError::Unreadable)?,
         }
-        Ok(streaming)
+        Ok(Served { streaming, loan: None })
     }
 
-    fn read_quickly(&self, segment: &Segment, layout: Layout, offset: u64, out: &mut [u8]) -> Option<()> {
+    fn read_quickly(
+        &self,
+        segment: &Segment,
+        layout: Layout,
+        offset: u64,
+        out: &mut [u8],
+        reader: Reader,
+    ) -> Option<()> {
+        (out.len() <= QUICK_READ_BYTES).then_some(())?;
         for run in runs_of(layout, offset, out.len()) {
             let link = self.pool.link(segment.disks[run.position])?;
             let count = (run.stripes.end - run.stripes.start) as usize;
             let mut buffer = Buffer::new(count * BLOCK_BYTES);
-            link.try_read_at(&segment.names[run.position], run.stripes.start * BLOCK_BYTES as u64, &mut buffer)
-                .then_some(())?;
+            let at = run.stripes.start * BLOCK_BYTES as u64;
+            link.try_read_at(&segment.names[run.position], at, &mut buffer, reader.can_poll).then_some(())?;
             let blocks = segment.key(run.position).verify(run.stripes.start, buffer, count * BLOCK_BYTES);
             blocks.copy_payload(run.skip, &mut out[run.out])?;
         }

@@ -4,6 +4,7 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -19,6 +20,8 @@ const NEAR_BYTES: u64 = 2 << 20;
 const STREAM_BYTES: u64 = 2 << 20;
 const MOST_WINDOWS_AHEAD: u64 = 3;
 const MOST_CACHED_BYTES: u64 = 96 << 20;
+/// A window that has been read from, and then left alone for this long, gives way to one that is yet to be read.
+const ABANDONED_AFTER: Duration = Duration::from_millis(500);
 const KEPT_FOR: Duration = Duration::from_secs(2);
 
 /// Where the latest few readers of a segment stopped, and how much each had read in a row. The newest is first.
@@ -44,6 +47,33 @@ struct Window {
     range: Range<u64>,
     fetch: Mutex<Option<Fetch>>,
     stripes: OnceLock<Option<Stripes>>,
+    /// Counts down as it is read from.
+    unread_bytes: AtomicU64,
+}
+
+impl Window {
+    fn is_spent(&self, unused_for: Duration) -> bool {
+        self.unread_bytes.load(Relaxed) == 0 || (self.stripes.get().is_some() && unused_for > ABANDONED_AFTER)
+    }
+}
+
+/// Verified bytes, left where they were read to.
+pub struct Loan(Vec<(Arc<Window>, Range<u64>)>);
+
+impl Loan {
+    pub fn slices(&self) -> impl Iterator<Item = &[u8]> {
+        self.0.iter().flat_map(|(window, range)| {
+            window.stripes.get().into_iter().flatten().flat_map(|it| it.slices(window.layout, range.clone())).flatten()
+        })
+    }
+
+    pub(super) fn copy_to(&self, out: &mut [u8]) {
+        self.slices().fold(out, |out, bytes| {
+            let (head, rest) = out.split_at_mut(bytes.len());
+            head.copy_from_slice(bytes);
+            rest
+        });
+    }
 }
 
 /// The least recently used is first.
@@ -104,39 +134,42 @@ impl Store {
             while windows.iter().map(|(other, _)| other.range.end - other.range.start).sum::<u64>() + size
                 > MOST_CACHED_BYTES
             {
-                if !is_needed_now || windows.pop_front().is_none() {
+                let oldest = is_needed_now.then_some(0);
+                let index = windows.iter().position(|(other, used)| other.is_spent(used.elapsed())).or(oldest);
+                if index.and_then(|index| windows.remove(index)).is_none() {
                     return;
                 }
             }
             let (stripes, data) = (layout.stripes_of(&window), Positions::all(layout.k));
             let fetch =
-                Mutex::new(Some(Fetch::start(self, segment, stripes, data, Positions::default(), Manner::Large)));
-            let window = Window { segment: segment.id, layout, range: window, fetch, stripes: OnceLock::new() };
+                Mutex::new(Some(Fetch::start(self, segment, stripes, data, Positions::default(), Manner::Ahead)));
+            let unread_bytes = AtomicU64::new(window.end - window.start);
+            let window =
+                Window { segment: segment.id, layout, range: window, fetch, stripes: OnceLock::new(), unread_bytes };
             windows.push_back((Arc::new(window), Instant::now()));
         }
     }
 
-    /// Whether windows held all of the range.
-    pub(super) fn read_windows(
-        &self,
-        segment: &Segment,
-        mut offset: u64,
-        mut out: &mut [u8],
-        wait: Wait,
-    ) -> Result<bool, StoreError> {
-        while !out.is_empty() {
-            let Some(window) = self.windows.find(segment.id, offset) else { return Ok(false) };
+    /// The range, if windows hold all of it.
+    pub(super) fn borrow(&self, segment: &Segment, range: Range<u64>, wait: Wait) -> Result<Option<Loan>, StoreError> {
+        let (mut at, mut parts) = (range.start, vec![]);
+        while at < range.end {
+            let Some(window) = self.windows.find(segment.id, at) else { return Ok(None) };
             if wait == Wait::No && window.stripes.get().is_none() {
                 return Err(StoreError::WouldBlock);
             }
             let stripes = window.stripes.get_or_init(|| window.fetch.lock().take().map(|fetch| fetch.finish(self)));
-            let (head, rest) = out.split_at_mut(out.len().min((window.range.end - offset) as usize));
-            if stripes.as_ref().and_then(|stripes| stripes.copy_out(window.layout, offset, head)).is_none() {
-                return Ok(false);
+            let part = at..range.end.min(window.range.end);
+            if !stripes.as_ref().is_some_and(|it| it.slices(window.layout, part.clone()).all(|bytes| bytes.is_some())) {
+                return Ok(None);
             }
-            (offset, out) = (offset + head.len() as u64, rest);
+            at = part.end;
+            parts.push((window, part));
         }
-        Ok(true)
+        for (window, part) in &parts {
+            window.unread_bytes.update(Relaxed, Relaxed, |unread| unread.saturating_sub(part.end - part.start));
+        }
+        Ok(Some(Loan(parts)))
     }
 
     /// Drops windows that have not been used lately.

@@ -13,6 +13,7 @@ use super::batch::Batch;
 use super::block::ShardKey;
 use super::readahead::Cursors;
 use crate::code::{Code, Positions};
+use crate::disk::Stream;
 use crate::pool::DiskId;
 use crate::pool::names::shard_folder;
 
@@ -151,6 +152,11 @@ impl Segment {
 
     pub(super) fn key(&self, position: usize) -> ShardKey {
         ShardKey { pool: self.pool, segment: self.id, position }
+    }
+
+    /// What its large transfers are to a disk's queue.
+    pub(super) fn stream(&self) -> Stream {
+        self.id.number.into()
     }
 
     /// The layout of what is on the disks.

@@ -184,7 +184,6 @@ impl SegmentWriter {
     fn send(&mut self, store: &Store, batch: Arc<Batch>, end: u64) {
         let k = self.segment.code.k();
         let before = Layout { k, bytes: self.sent };
-        let len = (Layout { k, bytes: end }.shard_bytes() - before.shard_bytes()) as usize;
         self.sent = end;
         let (segment, shards) = (self.segment.clone(), batch.clone());
         self.fly(store, Some(batch), move |io, position| {
@@ -193,7 +192,7 @@ impl SegmentWriter {
                 io.create(name)?;
             }
             let write = |shard: &[u8]| io.write_at(name, before.shard_bytes(), shard, Caching::Direct);
-            let written = shards.with_shard(&segment.code, segment.key(position), before.stripes(), len, write);
+            let written = shards.with_shard(&segment, position, end, write);
             written.and(io.refresh_space())
         });
     }
@@ -218,9 +217,11 @@ impl SegmentWriter {
         job: impl Fn(&Io, usize) -> io::Result<()> + Send + Clone + 'static,
     ) {
         let owed = self.segment.owed();
+        // A sync is of no stream, so that nothing sent after it delays a commit.
+        let stream = batch.as_ref().map(|_| self.segment.stream());
         let submit = |(position, link): (usize, &Option<Arc<Link>>)| {
             let (link, job) = (link.as_ref().filter(|_| !owed.contains(position))?, job.clone());
-            Some((position, link.submit(Lane::Write, move |io| job(io, position))))
+            Some((position, link.submit_in(Lane::Write, stream, move |io| job(io, position))))
         };
         let tickets = self.links.iter().enumerate().filter_map(submit).collect();
         let segment = self.segment.clone();

@@ -183,8 +183,8 @@ impl Disk for RuledDisk {
     }
 
     /// A rule may hang, and this may not.
-    fn try_read_at(&self, name: &str, offset: u64, out: &mut [u8]) -> bool {
-        self.host.rules().is_empty() && self.real.try_read_at(name, offset, out)
+    fn try_read_at(&self, name: &str, offset: u64, out: &mut [u8], can_poll: &dyn Fn() -> bool) -> bool {
+        self.host.rules().is_empty() && self.real.try_read_at(name, offset, out, can_poll)
     }
 
     fn shorten(&self, name: &str, len: u64) -> io::Result<()> {

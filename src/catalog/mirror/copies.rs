@@ -96,7 +96,7 @@ impl Copies {
         let mut late = vec![];
         for copy in &copies {
             let mut page = vec![0; PAGE_BYTES];
-            let answer = if copy.link.try_read_at(CATALOG_FILE, offset, &mut page) {
+            let answer = if copy.link.try_read_at(CATALOG_FILE, offset, &mut page, &|| true) {
                 Some(Ok(page))
             } else {
                 let ticket = read_padded(&copy.link, CATALOG_FILE, offset, PAGE_BYTES);

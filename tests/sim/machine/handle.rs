@@ -96,7 +96,7 @@ impl Disk for Handle {
     }
 
     /// Every other drive is a fast one.
-    fn try_read_at(&self, name: &str, offset: u64, out: &mut [u8]) -> bool {
+    fn try_read_at(&self, name: &str, offset: u64, out: &mut [u8], _: &dyn Fn() -> bool) -> bool {
         self.drive.is_multiple_of(2) && self.read_at(name, offset, out, Caching::Cached).ok() == Some(out.len())
     }
 
