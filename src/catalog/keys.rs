@@ -30,11 +30,19 @@ pub enum Tag {
     Xattr = b'X',
 }
 
-/// Most keys and values are short. Held in place, they cost no allocation, and a search follows no pointer.
+/// Most values are short. Held in place, they cost no allocation.
 pub type Bytes = SmallVec<[u8; 24]>;
 
+const HEAD_BYTES: usize = 23;
+
+/// Nearly all keys fit the head, so a search follows no pointer, and compares three words at most.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Key(Bytes);
+pub struct Key {
+    /// The first bytes, padded with zeros, and then the length, or one more than fits. Heads sort as their keys do.
+    head: [u8; HEAD_BYTES + 1],
+    /// All the bytes, if they are more than fit.
+    whole: Option<Box<[u8]>>,
+}
 
 impl Key {
     pub fn new(tag: Tag) -> Self {
@@ -42,12 +50,24 @@ impl Key {
     }
 
     pub fn of(bytes: &[u8]) -> Self {
-        Self(Bytes::from_slice(bytes))
+        Self { head: [0; HEAD_BYTES + 1], whole: None }.bytes(bytes)
     }
 
+    #[inline]
     pub fn bytes(mut self, bytes: &[u8]) -> Self {
-        self.0.extend_from_slice(bytes);
+        let (start, end) = (self.len(), self.len() + bytes.len());
+        if end > HEAD_BYTES {
+            return self.lengthened(bytes);
+        }
+        self.head[start..end].copy_from_slice(bytes);
+        self.head[HEAD_BYTES] = end as u8;
         self
+    }
+
+    fn lengthened(self, bytes: &[u8]) -> Self {
+        let (whole, mut head) = ([&self, bytes].concat(), [HEAD_BYTES as u8 + 1; HEAD_BYTES + 1]);
+        head[..HEAD_BYTES].copy_from_slice(&whole[..HEAD_BYTES]);
+        Self { head, whole: Some(whole.into()) }
     }
 
     pub fn u32(self, number: u32) -> Self {
@@ -63,25 +83,23 @@ impl Key {
     }
 
     /// The first key after all that start with this one.
-    pub fn after(mut self) -> Self {
-        self.0.truncate(self.0.iter().rposition(|byte| *byte != u8::MAX).map_or(0, |last| last + 1));
-        self.0.last_mut().into_iter().for_each(|byte| *byte += 1);
-        self
+    pub fn after(self) -> Self {
+        match self.iter().rposition(|byte| *byte != u8::MAX) {
+            Some(last) => Self::of(&self[..last]).bytes(&[self[last] + 1]),
+            None => Self::of(&[]),
+        }
     }
 }
 
-/// The order of the bytes, which is redb's. Eight at a time, since keys are too short to pay for a call of `memcmp`.
+/// The order of the bytes, which is redb's.
 impl Ord for Key {
+    #[inline]
     fn cmp(&self, other: &Self) -> Ordering {
-        let (mut ours, mut theirs) = (&self[..], &other[..]);
-        while let (Some((a, our_rest)), Some((b, their_rest))) = (ours.split_first_chunk(), theirs.split_first_chunk())
-        {
-            if a != b {
-                return u64::from_be_bytes(*a).cmp(&u64::from_be_bytes(*b));
-            }
-            (ours, theirs) = (our_rest, their_rest);
-        }
-        ours.iter().cmp(theirs)
+        let by_word = |index: usize| {
+            let word = |key: &Self| u64::from_be_bytes(key.head.as_chunks().0[index]);
+            word(self).cmp(&word(other))
+        };
+        by_word(0).then_with(|| by_word(1)).then_with(|| by_word(2)).then_with(|| self.whole.cmp(&other.whole))
     }
 }
 
@@ -95,7 +113,7 @@ impl Deref for Key {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.0
+        self.whole.as_deref().unwrap_or_else(|| &self.head[..self.head[HEAD_BYTES].into()])
     }
 }
 
@@ -135,7 +153,9 @@ mod tests {
             let mut bytes =
                 || [shared.clone(), (0..rng.usize(0..12)).map(|_| [0, 1, 255][rng.usize(0..3)]).collect()].concat();
             let (a, b) = (bytes(), bytes());
-            assert_eq!(Key::of(&a).cmp(&Key::of(&b)), a.cmp(&b), "{a:?} {b:?}");
+            let (start, end) = a.split_at(rng.usize(0..=a.len()));
+            let key = Key::of(start).bytes(end);
+            assert_eq!((&key[..], key.cmp(&Key::of(&b)), key == Key::of(&b)), (&a[..], a.cmp(&b), a == b), "{b:?}");
         }
     }
 }

@@ -3,7 +3,6 @@
 use std::cmp::Ordering;
 use std::collections::{BTreeMap, BTreeSet};
 use std::iter::Peekable;
-use std::ops::Bound::{Excluded, Included};
 use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
@@ -144,8 +143,16 @@ impl Rows {
     ) -> Result<impl Iterator<Item = Result<Row>> + use<'a>> {
         let to = to.max(from);
         let layer = |changes: &'a Changes| {
-            let mut range = changes.range((Included(from), Excluded(to)));
-            let next = move || if reverse { range.next_back() } else { range.next() };
+            // One bound is one search, and most scans stop long before the other.
+            let (mut range, limit) =
+                if reverse { (changes.range(..to), from.clone()) } else { (changes.range(from..), to.clone()) };
+            let next = move || {
+                if reverse {
+                    range.next_back().filter(|(key, _)| **key >= limit)
+                } else {
+                    range.next().filter(|(key, _)| **key < limit)
+                }
+            };
             std::iter::from_fn(next).map(|(key, value)| Ok((key.clone(), value.clone())))
         };
         let stored = self.stored.scan(from, to, reverse)?.map(|row| row.map(|(key, value)| (key, Some(value))));
