@@ -4,26 +4,21 @@
 //! nothing lands in the bare mount point of a drive that was unmounted.
 
 use std::fs::File;
-use std::io::{self, ErrorKind, IoSliceMut};
+use std::io::{self, ErrorKind};
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed, Ordering::SeqCst};
-use std::time::{Duration, Instant};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed, Ordering::SeqCst};
+use std::time::Duration;
 
 use rustix::fs::{self as sys, AtFlags, FallocateFlags, FlockOperation, Mode, OFlags};
-use rustix::io::{Errno, ReadWriteFlags};
+use rustix::io::Errno;
 
 use super::descriptors::{self, Descriptors, OpenFile};
 use super::health::is_out_of_descriptors;
-use super::{Caching, Disk, Entry, Host, RESERVE_FILE, Space};
-
-/// How long [`Disk::try_read_at`] polls: enough for flash, and nothing beside a seek.
-const POLL_FOR: Duration = Duration::from_millis(1);
-
-/// After this many polls in a row came to nothing, only one read in this many polls.
-const MOST_VAIN_POLLS: u32 = 16;
+use super::quick::Polls;
+use super::{Buffer, Caching, Disk, Entry, Host, QuickRead, RESERVE_FILE, Space};
 
 /// The machine that we run on.
 pub struct DirHost {
@@ -49,7 +44,7 @@ impl Host for DirHost {
             root,
             descriptor_limit: self.descriptor_limit.clone(),
             offers_direct: AtomicBool::new(true),
-            vain_polls: AtomicU32::new(0),
+            polls: Polls::default(),
         }))
     }
 
@@ -75,7 +70,7 @@ struct Directory {
     root: OwnedFd,
     descriptor_limit: Arc<usize>,
     offers_direct: AtomicBool,
-    vain_polls: AtomicU32,
+    polls: Polls,
 }
 
 impl Directory {
@@ -217,29 +212,9 @@ impl Disk for Directory {
         })
     }
 
-    /// A read with `RWF_NOWAIT` that misses the cache starts the I/O, so polling it saves two thread wake-ups.
-    /// Network and FUSE file systems refuse the flag.
-    fn try_read_at(&self, name: &str, offset: u64, out: &mut [u8], can_poll: &dyn Fn() -> bool) -> bool {
-        let Some(open) = self.files.get(name, Caching::Cached) else { return false };
-        let vain_polls = self.vain_polls.load(Relaxed);
-        let polls = vain_polls < MOST_VAIN_POLLS || vain_polls.is_multiple_of(MOST_VAIN_POLLS);
-        let (start, mut done, mut waited) = (Instant::now(), 0, false);
-        while done < out.len() {
-            let rest = &mut [IoSliceMut::new(&mut out[done..])];
-            match rustix::io::preadv2(&open.file, rest, offset + done as u64, ReadWriteFlags::NOWAIT) {
-                Ok(bytes @ 1..) => done += bytes,
-                Err(Errno::AGAIN) if !can_poll() => return false,
-                Err(Errno::AGAIN) if polls && start.elapsed() < POLL_FOR => waited = true,
-                _ => {
-                    self.vain_polls.fetch_add(1, Relaxed);
-                    return false;
-                }
-            }
-        }
-        if waited {
-            self.vain_polls.store(0, Relaxed);
-        }
-        true
+    fn try_read(&self, read: &QuickRead) -> Option<Buffer> {
+        (read.caching == Caching::Cached || self.offers_direct.load(Relaxed)).then_some(())?;
+        self.polls.read(&self.files.get(read.name, read.caching)?.file, read)
     }
 
     fn shorten(&self, name: &str, len: u64) -> io::Result<()> {

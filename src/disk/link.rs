@@ -15,7 +15,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::health::blames_disk;
 use super::queue::{self, Queued};
-use super::{Caching, Disk, Fault, HealthRecord, Space, Stream};
+use super::{Buffer, Caching, Disk, Fault, HealthRecord, QuickRead, Space, Stream};
 
 /// How long a read waits for one disk before it tries to go round it.
 pub const PATIENCE: Duration = Duration::from_millis(700);
@@ -175,14 +175,10 @@ impl Link {
         });
     }
 
-    /// See [`Disk::try_read_at`]. Runs on the caller's thread.
-    pub fn try_read_at(&self, name: &str, offset: u64, out: &mut [u8], can_poll: &dyn Fn() -> bool) -> bool {
-        let Some(held) = self.running.read().as_ref().map(|running| running.held.clone()) else { return false };
-        let done = held.disk.try_read_at(name, offset, out, can_poll);
-        if done {
-            self.health.read_bytes.fetch_add(out.len() as u64, Relaxed);
-        }
-        done
+    /// See [`Disk::try_read`]. Runs on the caller's thread.
+    pub fn try_read(&self, read: &QuickRead) -> Option<Buffer> {
+        let held = self.running.read().as_ref()?.held.clone();
+        held.disk.try_read(read).inspect(|bytes| _ = self.health.read_bytes.fetch_add(bytes.len() as u64, Relaxed))
     }
 
     fn judge(&self, lane: Lane, error: Option<&io::Error>) {

@@ -3,6 +3,7 @@
 //! What we assume of the medium: after [`Disk::sync`] a file's bytes survive a power cut, after
 //! [`Disk::sync_folder`] its name does, and a cut damages only [`SECTOR_BYTES`]-aligned sectors that were being written.
 
+mod aio;
 mod buffer;
 mod descriptors;
 mod directory;
@@ -10,6 +11,7 @@ mod health;
 mod huge;
 mod link;
 mod queue;
+mod quick;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -40,6 +42,16 @@ pub enum Caching {
     Direct,
 }
 
+/// A read for [`Disk::try_read`].
+pub struct QuickRead<'a> {
+    pub name: &'a str,
+    pub offset: u64,
+    pub len: usize,
+    pub caching: Caching,
+    /// Whether the caller's thread has nothing better to do than to poll the disk.
+    pub can_poll: &'a dyn Fn() -> bool,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
     pub name: String,
@@ -61,9 +73,9 @@ pub trait Disk: Send + Sync {
     fn write_at(&self, name: &str, offset: u64, data: &[u8], caching: Caching) -> io::Result<()>;
     /// Fills `out`, short only at the end of the file.
     fn read_at(&self, name: &str, offset: u64, out: &mut [u8], caching: Caching) -> io::Result<usize>;
-    /// Fills all of `out` if that takes next to no time and cannot hang. It may poll, for as long as `can_poll` holds.
-    fn try_read_at(&self, _name: &str, _offset: u64, _out: &mut [u8], _can_poll: &dyn Fn() -> bool) -> bool {
-        false
+    /// All the bytes asked for, if that takes next to no time and cannot hang.
+    fn try_read(&self, _read: &QuickRead) -> Option<Buffer> {
+        None
     }
     /// Gives back the space after `len`, if the file is longer and the disk can. Nothing relies on it.
     fn shorten(&self, _name: &str, _len: u64) -> io::Result<()> {

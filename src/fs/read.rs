@@ -14,6 +14,9 @@ use crate::store::{Loan, Segment, StoreError};
 /// How far ahead of a stream we look for the segment that it will need next.
 const LOOKAHEAD_BYTES: u64 = 12 << 20;
 
+/// An extent of this length shares few of its blocks with others.
+const LONG_EXTENT_BYTES: u32 = 256 << 10;
+
 /// A run of a file's bytes that lies in one segment.
 pub struct Piece {
     /// In the file.
@@ -21,6 +24,7 @@ pub struct Piece {
     pub segment: Arc<Segment>,
     /// In the segment.
     pub range: Range<u64>,
+    in_long_run: bool,
 }
 
 /// What a read found: bytes in the caller's buffer, and loans in place of some of them.
@@ -56,7 +60,7 @@ impl State {
         let extents = view.extents(ino, range.clone(), STEP_EXTENTS)?;
         let reached = extents.get(STEP_EXTENTS - 1).map_or(range.end, |last| last.end().min(range.end));
         let mut pieces = vec![];
-        for extent in extents.iter().filter_map(|extent| extent.within(&range)) {
+        for (whole, extent) in extents.iter().filter_map(|whole| Some((whole, whole.within(&range)?))) {
             for chunk in self.rows.referenced_chunks(extent.addresses())? {
                 let start = u64::from(chunk.offset);
                 let offset = extent.offset + (chunk.address - extent.address);
@@ -64,6 +68,7 @@ impl State {
                     offset,
                     segment: self.segment(pool, chunk.segment)?,
                     range: start..start + u64::from(chunk.len),
+                    in_long_run: whole.len >= LONG_EXTENT_BYTES,
                 });
             }
         }
@@ -96,10 +101,11 @@ impl Fs {
         'steps: loop {
             let (pieces, reached, size) = self.lock().pieces(self.pool.id(), ino, at..end)?;
             let mut streaming = None;
-            for Piece { offset: start, segment, range } in pieces {
+            for Piece { offset: start, segment, range, in_long_run } in pieces {
                 out[index(at)..index(start)].fill(0);
                 at = start;
                 let stop = start + (range.end - range.start);
+                let reader = Reader { in_long_run, ..reader };
                 match self.store.read(&segment, range.start, &mut out[index(start)..index(stop)], reader) {
                     Ok(served) => {
                         loans.extend(served.loan.map(|loan| (index(start), loan)));

@@ -66,7 +66,7 @@ impl Read {
     /// Reads and replies. With [`Wait::No`] it hands `reply` back instead of waiting, or of keeping others waiting.
     pub fn run(&self, fs: &Fs, device: &Device, wait: Wait, reply: ReplyData) -> Option<ReplyData> {
         thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
-        let reader = Reader { wait, borrows: true, can_poll: &|| wait == Wait::Yes || !device.has_request() };
+        let reader = Reader { borrows: true, can_poll: &|| wait == Wait::Yes || !device.has_request(), ..wait.into() };
         BUFFER.with_borrow_mut(|buffer| {
             if buffer.len() < self.size {
                 *buffer = vec![0; self.size];

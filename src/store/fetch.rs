@@ -15,11 +15,19 @@ use crate::disk::{Buffer, Caching, Io, Lane, Link, Ticket};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Manner {
     Small,
+    /// Small, and of no use to any other read.
+    Lone,
     Large,
     /// Large, and one of a series.
     Ahead,
     /// For upkeep: looks at shards that are owed too, and saves what it can around a bad sector.
     Thorough,
+}
+
+impl Manner {
+    pub fn caching(self) -> Caching {
+        if self == Self::Small { Caching::Cached } else { Caching::Direct }
+    }
 }
 
 enum Shard {
@@ -134,7 +142,7 @@ impl Fetch {
 
     fn ask(&mut self, positions: Positions) {
         let (first, count, manner) = (self.stripes.start, self.count(), self.manner);
-        let lane = if manner == Manner::Small { Lane::Read } else { Lane::Stream };
+        let lane = if matches!(manner, Manner::Small | Manner::Lone) { Lane::Read } else { Lane::Stream };
         let stream = (manner == Manner::Ahead).then(|| self.segment.stream());
         for position in positions.iter() {
             if let Shard::Unasked(link) = &self.shards[position] {
@@ -222,7 +230,7 @@ impl Fetch {
 
 /// Returns how many bytes were filled. A shard that is not there is one without blocks.
 fn read_blocks(io: &Io, name: &str, offset: u64, buffer: &mut [u8], manner: Manner) -> std::io::Result<usize> {
-    let caching = if manner == Manner::Small { Caching::Cached } else { Caching::Direct };
+    let caching = manner.caching();
     match io.read_at(name, offset, buffer, caching) {
         Err(error) if error.kind() == ErrorKind::NotFound => crate::pool::check_path(io).map(|()| 0),
         Err(error) if manner == Manner::Thorough => {

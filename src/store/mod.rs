@@ -9,6 +9,7 @@ mod fetch;
 mod flights;
 mod heal;
 mod layout;
+mod pattern;
 mod placement;
 mod read;
 mod readahead;

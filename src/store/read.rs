@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use super::fetch::{Fetch, Manner};
 use super::layout::BLOCK_BYTES;
+use super::pattern::Pattern;
 use super::{Layout, Loan, Segment, Store, StoreError, Wait};
 use crate::code::Positions;
-use crate::disk::Buffer;
+use crate::disk::QuickRead;
 
 /// Up to this size a read is tried on the caller's thread. A larger one is better spread over the disks' threads.
 const QUICK_READ_BYTES: usize = 32 << 10;
@@ -21,13 +22,15 @@ pub struct Reader<'a> {
     pub wait: Wait,
     /// Whether it takes a [`Loan`] in place of a copy.
     pub borrows: bool,
-    /// Whether its thread has nothing better to do than to poll a fast disk.
+    /// The bytes around these are the same file's, so the backing cache would hold nothing that others want.
+    pub in_long_run: bool,
+    /// See [`QuickRead::can_poll`].
     pub can_poll: &'a dyn Fn() -> bool,
 }
 
 impl From<Wait> for Reader<'_> {
     fn from(wait: Wait) -> Self {
-        Self { wait, borrows: false, can_poll: &|| true }
+        Self { wait, borrows: false, in_long_run: false, can_poll: &|| true }
     }
 }
 
@@ -96,15 +99,18 @@ impl Store {
         }
 
         let range = offset..offset + stored.len() as u64;
-        let streaming = self.read_ahead(segment, layout, range.clone());
+        let pattern = self.read_ahead(segment, layout, range.clone());
+        let streaming = matches!(pattern, Pattern::Stream(_));
+        let is_lone = pattern == Pattern::Random && reader.in_long_run && stored.len() <= QUICK_READ_BYTES;
+        let manner = if is_lone { Manner::Lone } else { Manner::Small };
         match self.borrow(segment, range, reader.wait)? {
             loan @ Some(_) if reader.borrows && stored.len() >= LEAST_LENT_BYTES => {
                 return Ok(Served { streaming, loan });
             }
             Some(loan) => loan.copy_to(stored),
-            None if self.read_quickly(segment, layout, offset, stored, reader).is_some() => {}
+            None if self.read_quickly(segment, layout, offset, stored, manner, reader.can_poll).is_some() => {}
             None if reader.wait == Wait::No => return Err(StoreError::WouldBlock),
-            None => self.read_disks(segment, layout, offset, stored).ok_or(StoreError::Unreadable)?,
+            None => self.read_disks(segment, layout, offset, stored, manner).ok_or(StoreError::Unreadable)?,
         }
         Ok(Served { streaming, loan: None })
     }
@@ -115,22 +121,29 @@ impl Store {
         layout: Layout,
         offset: u64,
         out: &mut [u8],
-        reader: Reader,
+        manner: Manner,
+        can_poll: &dyn Fn() -> bool,
     ) -> Option<()> {
         (out.len() <= QUICK_READ_BYTES).then_some(())?;
-        for run in runs_of(layout, offset, out.len()) {
-            let link = self.pool.link(segment.disks[run.position])?;
-            let count = (run.stripes.end - run.stripes.start) as usize;
-            let mut buffer = Buffer::new(count * BLOCK_BYTES);
-            let at = run.stripes.start * BLOCK_BYTES as u64;
-            link.try_read_at(&segment.names[run.position], at, &mut buffer, reader.can_poll).then_some(())?;
-            let blocks = segment.key(run.position).verify(run.stripes.start, buffer, count * BLOCK_BYTES);
-            blocks.copy_payload(run.skip, &mut out[run.out])?;
+        for Run { position, stripes, skip, out: part } in runs_of(layout, offset, out.len()) {
+            let (name, caching) = (&segment.names[position], manner.caching());
+            let (offset, len) =
+                (stripes.start * BLOCK_BYTES as u64, (stripes.end - stripes.start) as usize * BLOCK_BYTES);
+            let read = QuickRead { name, offset, len, caching, can_poll };
+            let bytes = self.pool.link(segment.disks[position])?.try_read(&read)?;
+            segment.key(position).verify(stripes.start, bytes, len).copy_payload(skip, &mut out[part])?;
         }
         Some(())
     }
 
-    fn read_disks(&self, segment: &Arc<Segment>, layout: Layout, offset: u64, out: &mut [u8]) -> Option<()> {
+    fn read_disks(
+        &self,
+        segment: &Arc<Segment>,
+        layout: Layout,
+        offset: u64,
+        out: &mut [u8],
+        small: Manner,
+    ) -> Option<()> {
         let start =
             |stripes, wanted, manner| Fetch::start(self, segment, stripes, wanted, Positions::default(), manner);
         if out.len() as u64 >= Layout::band_bytes(layout.k) {
@@ -145,7 +158,7 @@ impl Store {
         }
         let runs = runs_of(layout, offset, out.len());
         let fetch = |run: &Run, manner| start(run.stripes.clone(), Positions::single(run.position), manner);
-        let fetches: Vec<_> = runs.iter().map(|run| fetch(run, Manner::Small)).collect();
+        let fetches: Vec<_> = runs.iter().map(|run| fetch(run, small)).collect();
         for (run, first_try) in runs.iter().zip(fetches) {
             let mut copy = |fetch: Fetch| {
                 fetch.finish(self).copy_out(layout, offset + run.out.start as u64, &mut out[run.out.clone()])

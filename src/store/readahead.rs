@@ -11,35 +11,15 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::fetch::{Fetch, Manner, Stripes};
+use super::pattern::{NEAR_BYTES, Pattern};
 use super::{Layout, Segment, SegmentId, Store, StoreError, Wait};
 use crate::code::Positions;
 
-/// A read this close to where another ended continues it. The kernel's requests do not arrive strictly in order.
-const NEAR_BYTES: u64 = 2 << 20;
-/// A run of reads this long starts read-ahead, which then reaches as far ahead as the run is long.
-const STREAM_BYTES: u64 = 2 << 20;
 const MOST_WINDOWS_AHEAD: u64 = 3;
 const MOST_CACHED_BYTES: u64 = 96 << 20;
 /// A window that has been read from, and then left alone for this long, gives way to one that is yet to be read.
 const ABANDONED_AFTER: Duration = Duration::from_millis(500);
 const KEPT_FOR: Duration = Duration::from_secs(2);
-
-/// Where the latest few readers of a segment stopped, and how much each had read in a row. The newest is first.
-#[derive(Default)]
-pub(super) struct Cursors([(u64, u64); 4]);
-
-impl Cursors {
-    /// Returns the length of the run that `range` continues.
-    fn advance(&mut self, range: &Range<u64>) -> u64 {
-        let near = self.0.iter().position(|(end, run)| *run > 0 && end.abs_diff(range.start) <= NEAR_BYTES);
-        let (end, run) = near.map_or((range.start, 0), |index| self.0[index]);
-        // Only headway counts, or reads that hop about a small file would look like a stream.
-        let headway = range.end.saturating_sub(end.max(range.start));
-        self.0[..=near.unwrap_or(3)].rotate_right(1);
-        self.0[0] = (end.max(range.end), run + headway);
-        run
-    }
-}
 
 struct Window {
     segment: SegmentId,
@@ -97,27 +77,20 @@ fn window_bytes(segment: &Segment) -> u64 {
 
 impl Store {
     /// Notes a read, and starts windows ahead of it if it is part of a stream.
-    pub(super) fn read_ahead(&self, segment: &Arc<Segment>, layout: Layout, range: Range<u64>) -> bool {
-        let run = segment.cursors.lock().advance(&range);
-        if run < STREAM_BYTES {
-            return false;
-        }
+    pub(super) fn read_ahead(&self, segment: &Arc<Segment>, layout: Layout, range: Range<u64>) -> Pattern {
+        let pattern = segment.cursors.lock().advance(&range);
+        let Pattern::Stream(run) = pattern else { return pattern };
         let size = window_bytes(segment);
         let passed =
             |window: &Window| window.range.end + NEAR_BYTES < range.start && range.start < window.range.end + size;
         self.windows.0.lock().retain(|(window, _)| window.segment != segment.id || !passed(window));
         self.start_windows(segment, layout, range.start..range.end + run.min(MOST_WINDOWS_AHEAD * size));
-        true
+        pattern
     }
 
     /// Prepares for a stream that is about to carry on in `range` of another segment.
     pub fn expect_stream(&self, segment: &Arc<Segment>, range: Range<u64>) {
-        let mut cursors = segment.cursors.lock();
-        if !cursors.0.iter().any(|(end, run)| *run >= STREAM_BYTES && range.contains(end)) {
-            cursors.0.rotate_right(1);
-            cursors.0[0] = (range.start, MOST_WINDOWS_AHEAD * window_bytes(segment));
-        }
-        drop(cursors);
+        segment.cursors.lock().expect(&range, MOST_WINDOWS_AHEAD * window_bytes(segment));
         self.start_windows(segment, segment.layout(), range);
     }
 

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::Layout;
 use super::batch::Batch;
 use super::block::ShardKey;
-use super::readahead::Cursors;
+use super::pattern::Cursors;
 use crate::code::{Code, Positions};
 use crate::disk::Stream;
 use crate::pool::DiskId;

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use lrcfs::disk::{Caching, DirHost, Disk, Entry, Host, Space};
+use lrcfs::disk::{Buffer, Caching, DirHost, Disk, Entry, Host, QuickRead, Space};
 use lrcfs::upkeep::Job;
 use parking_lot::Mutex;
 
@@ -183,8 +183,8 @@ impl Disk for RuledDisk {
     }
 
     /// A rule may hang, and this may not.
-    fn try_read_at(&self, name: &str, offset: u64, out: &mut [u8], can_poll: &dyn Fn() -> bool) -> bool {
-        self.host.rules().is_empty() && self.real.try_read_at(name, offset, out, can_poll)
+    fn try_read(&self, read: &QuickRead) -> Option<Buffer> {
+        self.host.rules().is_empty().then(|| self.real.try_read(read)).flatten()
     }
 
     fn shorten(&self, name: &str, len: u64) -> io::Result<()> {

@@ -9,7 +9,7 @@ use parking_lot::RwLock;
 use super::record::SLOT_BYTES;
 use super::tree::{PAGE_BYTES, Page, Place, Sum};
 use crate::catalog::{CatalogError, Result};
-use crate::disk::{Buffer, Caching, Io, Lane, Link, Ticket};
+use crate::disk::{Buffer, Caching, Io, Lane, Link, QuickRead, Ticket};
 use crate::pool::names::CATALOG_FILE;
 use crate::pool::{DiskId, Pool, check_path};
 
@@ -95,9 +95,10 @@ impl Copies {
         };
         let mut late = vec![];
         for copy in &copies {
-            let mut page = vec![0; PAGE_BYTES];
-            let answer = if copy.link.try_read_at(CATALOG_FILE, offset, &mut page, &|| true) {
-                Some(Ok(page))
+            let read =
+                QuickRead { name: CATALOG_FILE, offset, len: PAGE_BYTES, caching: Caching::Cached, can_poll: &|| true };
+            let answer = if let Some(page) = copy.link.try_read(&read) {
+                Some(Ok(page.to_vec()))
             } else {
                 let ticket = read_padded(&copy.link, CATALOG_FILE, offset, PAGE_BYTES);
                 ticket.wait_briefly().or_else(|| {

@@ -2,7 +2,7 @@
 
 use std::io::{self, ErrorKind};
 
-use lrcfs::disk::{Caching, Disk, Entry, SECTOR_BYTES, Space};
+use lrcfs::disk::{Buffer, Caching, Disk, Entry, QuickRead, SECTOR_BYTES, Space};
 use lrcfs::pool::Label;
 use lrcfs::pool::names::{CATALOG_FILE, JOURNAL_FILE, LABEL_FILES};
 use parking_lot::Mutex;
@@ -96,8 +96,9 @@ impl Disk for Handle {
     }
 
     /// Every other drive is a fast one.
-    fn try_read_at(&self, name: &str, offset: u64, out: &mut [u8], _: &dyn Fn() -> bool) -> bool {
-        self.drive.is_multiple_of(2) && self.read_at(name, offset, out, Caching::Cached).ok() == Some(out.len())
+    fn try_read(&self, read: &QuickRead) -> Option<Buffer> {
+        let mut bytes = self.drive.is_multiple_of(2).then(|| Buffer::new(read.len))?;
+        (self.read_at(read.name, read.offset, &mut bytes, read.caching).ok()? == read.len).then_some(bytes)
     }
 
     fn shorten(&self, name: &str, len: u64) -> io::Result<()> {
