@@ -9,7 +9,8 @@ use super::mounts;
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
 /// Requests that the kernel may have outstanding for read-ahead and write-back, and for closing files.
 const BACKGROUND_REQUESTS: u16 = 64;
-const READ_AHEAD_KIB: u32 = 4096;
+/// Two requests at a time. More only contend for the cores, since the store reads further ahead by itself.
+const READ_AHEAD_KIB: u32 = 2048;
 
 /// Left out on purpose:
 /// - `WRITEBACK_CACHE`: writes would wait in the kernel for longer than our commit interval, and meet a full pool late.
