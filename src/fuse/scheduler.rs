@@ -79,7 +79,7 @@ fn core_in(stat: &[u8]) -> Option<usize> {
     str::from_utf8(stat.rsplit(|byte| *byte == b')').next()?).ok()?.split_whitespace().nth(36)?.parse().ok()
 }
 
-pub fn policy(thread: Pid) -> libc::c_int {
+fn policy(thread: Pid) -> libc::c_int {
     // SAFETY: it takes no pointer.
     unsafe { libc::syscall(libc::SYS_sched_getscheduler, thread.as_raw_pid()) as libc::c_int }
 }
@@ -100,5 +100,19 @@ fn keep_io_priority() {
             let priority = IOPRIO_CLASS_BEST_EFFORT << IOPRIO_CLASS_SHIFT | libc::c_long::from(level);
             libc::syscall(libc::SYS_ioprio_set, IOPRIO_WHO_PROCESS, 0, priority);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_core_is_found_whatever_the_name_of_the_thread() {
+        let numbers: Vec<_> = (4..=52).map(|field| field.to_string()).collect();
+        for name in [&b"tar"[..], b") 1 2 (", b"\xff \n"] {
+            assert_eq!(core_in(&[b"7 (", name, b") R ", numbers.join(" ").as_bytes()].concat()), Some(39));
+        }
+        assert_eq!(core_in(b"7 (tar) R 4 5"), None);
     }
 }

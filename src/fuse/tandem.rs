@@ -216,3 +216,53 @@ impl Shared {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use rustix::thread::{gettid, sched_getaffinity};
+
+    use super::*;
+
+    /// How many of 10,000 requests start a ride.
+    fn rides(pace: &mut Pace, caller: impl Fn(u32) -> u32, quick: bool, worthwhile: bool) -> usize {
+        (0..10_000).filter_map(|at| pace.note_request(caller(at), quick).then(|| pace.note_ride(worthwhile))).count()
+    }
+
+    #[test]
+    fn only_a_lone_quick_caller_gets_rides_and_few_if_they_stall() {
+        let mut pace = Pace::default();
+        assert_eq!(rides(&mut pace, |_| 1, false, true), 0);
+        assert_eq!(rides(&mut pace, |at| 1 + at / 4 % 2, true, true), 0);
+        assert!(rides(&mut pace, |_| 1, true, true) > 500);
+        assert!(rides(&mut pace, |_| 1, true, false) < 12);
+    }
+
+    #[test]
+    fn however_a_ride_ends_the_thread_gets_its_policy_and_its_cores_back() {
+        let cores = sched_getaffinity(None).unwrap();
+        assert!(cores.count() > 1, "this test needs two cores");
+        let is_usual = || Usual::of_this_thread().is_some() && sched_getaffinity(None).unwrap() == cores;
+        let caller = gettid().as_raw_pid().cast_unsigned();
+        let deadline = Instant::now() + Duration::from_secs(60);
+        let wait_until = |holds: &dyn Fn() -> bool| {
+            while !holds() {
+                assert!(Instant::now() < deadline, "waited in vain");
+                thread::yield_now();
+            }
+        };
+        for end in ["gives way", "another caller", "stalls", "dropped"] {
+            let tandem = Tandem::new().expect("this test needs root");
+            wait_until(&|| {
+                tandem.note_request(caller, true);
+                Usual::of_this_thread().is_none()
+            });
+            match end {
+                "gives way" => tandem.give_way(),
+                "another caller" => tandem.note_request(caller + 1, true),
+                "stalls" => wait_until(&is_usual),
+                _ => drop(tandem),
+            }
+            assert!(is_usual(), "{end}");
+        }
+    }
+}

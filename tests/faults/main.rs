@@ -17,3 +17,4 @@ mod rig;
 mod scrub;
 mod space;
 mod strangers;
+mod streams;

@@ -7,5 +7,6 @@ mod harness;
 mod lifecycle;
 mod mapping;
 mod semantics;
+mod shortcuts;
 mod threads;
 mod users;
