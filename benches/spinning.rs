@@ -1,7 +1,8 @@
 //! Streaming and rebuilding on simulated spinning disks: 8 ms a seek, 150 MB/s, one head each.
 //!
-//! Shards are in memory that was touched beforehand, so that the machine's paging adds no time. A transfer seeks unless it continues the disk's last one in the same file, and so does
-//! every creation, and every sync that has something to write. Nothing is cached or read ahead for us.
+//! A transfer seeks unless it continues the disk's last one in the same file, and so does every creation, and every
+//! sync that has something to write. Nothing is cached or read ahead for us. Shards are in memory that was touched
+//! beforehand, so that the machine's paging adds no time.
 
 use std::collections::{BTreeSet, HashMap};
 use std::io;
