@@ -52,6 +52,7 @@ pub struct Rows {
     cut: Arc<Changes>,
     cut_bytes: usize,
     stored: Arc<Stored>,
+    was_reopened: bool,
     /// What `fresh` held for each key that the running operation changed.
     undo: Vec<(Key, Option<Value>)>,
     /// Segments that may have lost their last chunk.
@@ -79,7 +80,7 @@ pub(super) fn encode(prefix: &[u8], value: &impl Serialize) -> Bytes {
 impl Rows {
     pub(super) fn new(table: Table, journal: &[Change]) -> Result<Self> {
         let cut = journal.iter().map(|(key, value)| (Key::of(key), value.map(Bytes::from_slice))).collect();
-        let mut rows = Self::over(Arc::new(Stored::new(table)), Arc::new(cut), Counters::default());
+        let mut rows = Self::over(Arc::new(Stored::new(table, false)), Arc::new(cut), Counters::default());
         rows.counters = rows.get(&Key::new(Tag::Counters))?.unwrap_or_default();
         rows.cut_counters = rows.counters;
         Ok(rows)
@@ -94,6 +95,7 @@ impl Rows {
             cut,
             cut_bytes: 0,
             stored,
+            was_reopened: false,
             undo: vec![],
             emptied: BTreeSet::new(),
             segment_changes: 0,
@@ -223,12 +225,13 @@ impl Rows {
 
     /// `table` holds all the changes that were cut.
     pub fn checkpointed(&mut self, table: Table) {
-        (self.stored, self.cut, self.cut_bytes) = (Arc::new(Stored::new(table)), Arc::default(), 0);
+        self.stored = Arc::new(Stored::new(table, !self.was_reopened));
+        (self.cut, self.cut_bytes) = (Arc::default(), 0);
     }
 
     /// `table` is the last checkpoint again, or one that holds some of the changes that were cut.
     pub fn reopened(&mut self, table: Table) {
-        self.stored = Arc::new(Stored::new(table));
+        (self.stored, self.was_reopened) = (Arc::new(Stored::new(table, false)), true);
     }
 }
 

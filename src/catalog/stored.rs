@@ -13,12 +13,15 @@ pub(super) struct Stored {
     table: Table,
     /// By tag, from `A`: the greatest key that is less than all of the next tag. New inodes and segments have the
     /// greatest numbers, so this answers most questions about them without a search.
-    ceilings: [OnceLock<Option<Key>>; 26],
+    ///
+    /// Finding one reads a page that the question may not need, and a lost page fails all of redb until it is reopened.
+    /// So a catalog that is only read, or that has failed once, does without.
+    ceilings: Vec<OnceLock<Option<Key>>>,
 }
 
 impl Stored {
-    pub fn new(table: Table) -> Self {
-        Self { table, ceilings: Default::default() }
+    pub fn new(table: Table, with_ceilings: bool) -> Self {
+        Self { table, ceilings: vec![OnceLock::new(); if with_ceilings { 26 } else { 0 }] }
     }
 
     /// True only if no key with the tag of `key` is as great as it.
