@@ -33,9 +33,10 @@ impl Layout {
         BAND_STRIPES * (k * PAYLOAD_BYTES) as u64
     }
 
-    /// Bands in one large transfer: 1 MiB a disk, and less for a wide code, to bound memory.
+    /// Bands in one large transfer: 1 MiB a disk, and less for a wide code, to bound memory. It is a power of
+    /// two, as the sizes of buffers are, or they would take more than they are counted for.
     pub fn batch_bands(n: usize) -> u64 {
-        ((24 << 20) / n as u64 / BAND_SHARD_BYTES).clamp(2, 16)
+        1 << ((24 << 20) / n as u64 / BAND_SHARD_BYTES).clamp(2, 16).ilog2()
     }
 
     pub fn stripes(self) -> u64 {
@@ -85,6 +86,14 @@ mod tests {
     use std::collections::HashSet;
 
     use super::*;
+
+    #[test]
+    fn a_batch_fills_its_buffers_and_takes_32_mib_at_most() {
+        for n in 1..=255 {
+            let bytes = Layout::batch_bands(n) * BAND_SHARD_BYTES;
+            assert!(bytes.is_power_of_two() && bytes * n as u64 <= 32 << 20, "{n}");
+        }
+    }
 
     #[test]
     fn every_byte_has_one_place_of_its_own() {
