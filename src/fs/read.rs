@@ -27,23 +27,23 @@ pub struct Piece {
     in_long_run: bool,
 }
 
-/// What a read found: bytes in the caller's buffer, and loans in place of some of them.
+/// What a read found: bytes in the caller's buffer, and perhaps a loan in place of some of them.
 pub struct Gathered {
     pub len: usize,
-    /// Each with its index in the buffer, in order.
-    loans: Vec<(usize, Loan)>,
+    /// With its index in the buffer. Only one, since it keeps whole windows in memory, even after they were evicted.
+    loan: Option<(usize, Loan)>,
 }
 
 impl Gathered {
-    pub fn has_loans(&self) -> bool {
-        !self.loans.is_empty()
+    pub fn has_loan(&self) -> bool {
+        self.loan.is_some()
     }
 
     /// All the bytes, in order. `buffer` is the one that was read into.
     pub fn slices<'a>(&'a self, buffer: &'a [u8]) -> Vec<&'a [u8]> {
         let (mut slices, mut at) = (vec![], 0);
-        for (start, loan) in &self.loans {
-            slices.push(&buffer[at..*start]);
+        if let Some((start, loan)) = &self.loan {
+            slices.push(&buffer[..*start]);
             at = *start;
             slices.extend(loan.slices().inspect(|bytes| at += bytes.len()));
         }
@@ -95,7 +95,7 @@ impl Fs {
     /// [`Fs::read`] for a reader that may do without a copy.
     pub fn gather(&self, ino: Ino, offset: u64, out: &mut [u8], reader: Reader) -> Result<Gathered> {
         self.activity.fetch_add(1, Relaxed);
-        let mut loans = vec![];
+        let mut loan = None;
         let (mut at, end) = (offset, offset.saturating_add(out.len() as u64));
         let index = |at: u64| (at - offset) as usize;
         'steps: loop {
@@ -105,10 +105,10 @@ impl Fs {
                 out[index(at)..index(start)].fill(0);
                 at = start;
                 let stop = start + (range.end - range.start);
-                let reader = Reader { in_long_run, ..reader };
+                let reader = Reader { in_long_run, borrows: reader.borrows && loan.is_none(), ..reader };
                 match self.store.read(&segment, range.start, &mut out[index(start)..index(stop)], reader) {
                     Ok(served) => {
-                        loans.extend(served.loan.map(|loan| (index(start), loan)));
+                        loan = loan.or(served.loan.map(|loan| (index(start), loan)));
                         (at, streaming) = (stop, served.streaming.then_some(segment));
                     }
                     // Its bytes or its shards moved while we read without the lock.
@@ -123,7 +123,7 @@ impl Fs {
                 if let Some(segment) = streaming.filter(|_| at < size && at >> 20 != offset >> 20) {
                     self.look_ahead(ino, at, &segment);
                 }
-                return Ok(Gathered { len: index(at), loans });
+                return Ok(Gathered { len: index(at), loan });
             }
         }
     }

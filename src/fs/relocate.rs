@@ -78,7 +78,7 @@ impl Fs {
                 break;
             }
         }
-        self.store.throttle(Wait::Yes, || None)?;
+        self.store.throttle(Wait::Yes, || self.state.lock().writers.number_of(Owner::Upkeep))?;
         for (address, bytes) in read {
             self.apply(|state| state.put_moved(&self.store, number, address, &bytes))?;
             moved.bytes += bytes.len() as u64;

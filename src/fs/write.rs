@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::error::require;
 use super::orphans::STEP_EXTENTS;
 use super::state::State;
+use super::writers::Owner;
 use super::{Fs, FsError, Ino, MAX_FILE_BYTES, Result, Time, Wait};
 use crate::catalog::{Extent, Inode};
 use crate::store::Store;
@@ -100,7 +101,10 @@ impl Fs {
     }
 
     fn throttle(&self, ino: Ino, wait: Wait) -> Result<()> {
-        Ok(self.store.throttle(wait, || self.state.lock().writers.stream_of(ino))?)
+        Ok(self.store.throttle(wait, || {
+            let writers = &self.state.lock().writers;
+            writers.number_of(Owner::Stream(ino)).or_else(|| writers.number_of(Owner::Shared))
+        })?)
     }
 
     fn write_at_once(&self, ino: Ino, offset: u64, data: &[u8], drop_setid: bool) -> Result<usize> {

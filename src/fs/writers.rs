@@ -89,9 +89,9 @@ impl Writers {
         self.all().find(|open| open.number() == number)
     }
 
-    /// The number of the segment that a file has to itself.
-    pub fn stream_of(&self, ino: Ino) -> Option<u32> {
-        self.open.iter().find(|open| open.owner == Owner::Stream(ino)).map(Open::number)
+    /// The number of the segment that is open for `owner`.
+    pub fn number_of(&self, owner: Owner) -> Option<u32> {
+        self.open.iter().find(|open| open.owner == owner).map(Open::number)
     }
 
     pub fn has_sealed(&self) -> bool {

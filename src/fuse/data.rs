@@ -72,7 +72,7 @@ impl Read {
                 *buffer = vec![0; self.size];
             }
             match fs.gather(self.ino, self.offset, &mut buffer[..self.size], reader) {
-                Ok(found) if found.has_loans() => device.reply(self.request, reply, &found.slices(buffer)),
+                Ok(found) if found.has_loan() => device.reply(self.request, reply, &found.slices(buffer)),
                 Ok(found) => reply.data(&buffer[..found.len]),
                 Err(FsError::WouldBlock) => return Some(reply),
                 Err(error) => reply.error(errno(error)),

@@ -10,12 +10,12 @@ use super::{Segment, Store, StoreError, Wait};
 use crate::code::Positions;
 use crate::disk::Ticket;
 
-/// Writers wait while more than this, parity included, is on its way to the disks.
-const MOST_BYTES_IN_FLIGHT: u64 = 48 << 20;
-/// Beyond that each stream may still have this many flights, so that the one whose turn it is on the disks keeps them
-/// busy; and all streams together this much.
-const FLIGHTS_PER_STREAM: usize = 3;
-const MOST_STREAM_BYTES_IN_FLIGHT: u64 = 120 << 20;
+/// No writer waits until more than this, parity included, is on its way to the disks.
+const FREE_BYTES_IN_FLIGHT: u64 = 48 << 20;
+/// Beyond that each segment may still have this many flights. The stream whose turn it is on the disks then keeps them
+/// busy, and small writes do not wait behind it.
+const FLIGHTS_PER_SEGMENT: usize = 3;
+const MOST_BYTES_IN_FLIGHT: u64 = 120 << 20;
 
 /// One job on each disk of a segment.
 pub(super) struct Flight {
@@ -94,12 +94,12 @@ impl Queue {
         self.slots.iter().filter(move |slot| slot.segment.id.number == segment)
     }
 
-    /// The flight that a writer has to wait for, if any. It is the first of its segment.
-    fn in_the_way(&self, stream: Option<u32>) -> Option<&Arc<Slot>> {
-        match stream {
+    /// The flight that a writer to `segment` has to wait for, if any. It is the first of its own segment.
+    fn in_the_way(&self, segment: Option<u32>) -> Option<&Arc<Slot>> {
+        match segment {
+            _ if self.bytes <= FREE_BYTES_IN_FLIGHT => None,
+            Some(segment) if self.of(segment).count() >= FLIGHTS_PER_SEGMENT => self.of(segment).next(),
             _ if self.bytes <= MOST_BYTES_IN_FLIGHT => None,
-            Some(segment) if self.of(segment).count() >= FLIGHTS_PER_STREAM => self.of(segment).next(),
-            Some(_) if self.bytes <= MOST_STREAM_BYTES_IN_FLIGHT => None,
             _ => self.slots.front(),
         }
     }
@@ -138,15 +138,15 @@ impl Flights {
 }
 
 impl Store {
-    /// Holds a writer back while the disks are behind. `stream` gives its segment's number, if it has one to itself.
-    pub fn throttle(&self, wait: Wait, stream: impl FnOnce() -> Option<u32>) -> Result<(), StoreError> {
+    /// Holds a writer back while the disks are behind. `segment` gives the number of the one open for it, if any.
+    pub fn throttle(&self, wait: Wait, segment: impl FnOnce() -> Option<u32>) -> Result<(), StoreError> {
         let flights = &self.flights;
         while flights.find(|queue| queue.slots.front()).is_some_and(|slot| flights.land(&slot, Wait::No)) {}
-        if flights.find(|queue| queue.in_the_way(None)).is_none() {
+        if flights.0.lock().bytes <= FREE_BYTES_IN_FLIGHT {
             return Ok(());
         }
-        let stream = stream();
-        while let Some(slot) = flights.find(|queue| queue.in_the_way(stream)) {
+        let segment = segment();
+        while let Some(slot) = flights.find(|queue| queue.in_the_way(segment)) {
             if flights.land(&slot, Wait::No) {
                 continue;
             }
@@ -155,7 +155,7 @@ impl Store {
             }
             // Rather than only wait, do what would otherwise keep the disks idle between two writes.
             let coming: Vec<_> =
-                flights.0.lock().of(slot.segment.id.number).take(FLIGHTS_PER_STREAM).cloned().collect();
+                flights.0.lock().of(slot.segment.id.number).take(FLIGHTS_PER_SEGMENT).cloned().collect();
             coming.iter().flat_map(|slot| &slot.cargo).for_each(|(batch, end)| batch.prepare(&slot.segment, *end));
             drop(coming);
             flights.land(&slot, Wait::Yes);

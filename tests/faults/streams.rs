@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use lrcfs::fs::{Reader, Wait};
+use lrcfs::fs::{FsError, Reader, Wait};
 
 use crate::host::Op;
 use crate::rig::{KIB, MIB, Rig, default_code, each, edit, random_bytes, shards};
@@ -27,16 +27,16 @@ fn scattered_reads_and_borrowed_streams_are_right_despite_rot() {
         edit(&shard, |bytes| bytes.iter_mut().step_by(50 * KIB).for_each(|byte| *byte ^= 1));
     }
     let (mount, expected) = (rig.open_read_only(), rig.files.lock()["file"].clone());
-    let has_loans = |offset: usize, len: usize| {
+    let has_loan = |offset: usize, len: usize| {
         let (mut buffer, reader) = (vec![0xAA; len], Reader { borrows: true, ..Wait::Yes.into() });
         let found = mount.fs.gather(mount.ino("file"), offset as u64, &mut buffer, reader).unwrap();
         let wanted = &expected[offset..expected.len().min(offset + len)];
         assert!(found.slices(&buffer).concat() == wanted, "{len} bytes at {offset}");
-        found.has_loans()
+        found.has_loan()
     };
     let mut rng = fastrand::Rng::with_seed(1);
-    (0..1000).for_each(|_| _ = has_loans(rng.usize(..expected.len()), rng.usize(1..=32 * KIB)));
-    let lent = (0..expected.len()).step_by(MIB - 5).filter(|offset| has_loans(*offset, MIB - 5)).count();
+    (0..1000).for_each(|_| _ = has_loan(rng.usize(..expected.len()), rng.usize(1..=32 * KIB)));
+    let lent = (0..expected.len()).step_by(MIB - 5).filter(|offset| has_loan(*offset, MIB - 5)).count();
     assert!(lent >= 12, "{lent}");
     assert!(mount.disk(0).checksum_errors > 0 && mount.disk(1).checksum_errors == 0);
 }
@@ -44,14 +44,16 @@ fn scattered_reads_and_borrowed_streams_are_right_despite_rot() {
 #[test]
 fn what_streams_have_read_leaves_room_to_read_ahead() {
     let mut rig = with_segments_of(4);
-    rig.open().put("file", 150 * MIB);
+    rig.open().put("in short segments", 110 * MIB);
+    rig.settings.segment_bytes = 64 * MIB as u64;
+    rig.open().put("long", 40 * MIB);
     rig.host.threaded = false;
-    let (mount, tape, mut buffer) = (rig.open_read_only(), rig.host.tape(), vec![0; MIB]);
-    for read in 1..140 {
-        mount.fs.read(mount.ino("file"), ((read - 1) * MIB) as u64, &mut buffer, Wait::Yes).unwrap();
-        let fetched = tape.shard_bytes(Op::Read) as usize / MIB;
-        assert!(read < 8 || fetched >= read + 4, "{fetched} MiB fetched for {read} read");
-    }
+    let mount = rig.open_read_only();
+    mount.read(mount.ino("in short segments")).unwrap();
+    let tape = rig.host.tape();
+    (0..20).for_each(|mib| _ = mount.fs.read(mount.ino("long"), mib << 20, &mut vec![0; MIB], Wait::Yes).unwrap());
+    let fetched = tape.shard_bytes(Op::Read) as usize / MIB;
+    assert!(fetched >= 35, "{fetched} MiB fetched for 20 read");
 }
 
 #[test]
@@ -89,4 +91,40 @@ fn streams_that_overtake_one_another_keep_their_own_order_and_survive_a_crash() 
     assert!(shards.values().all(|(_, synced)| *synced), "{shards:?}");
     rig.take_away(&[0, 7]);
     rig.open_read_only().verify();
+}
+
+#[test]
+fn a_small_write_does_not_wait_for_streams_that_wait_for_the_disks() {
+    let rig = with_segments_of(64);
+    let (mount, bytes) = (rig.open(), vec![7; MIB]);
+    let files = ["a", "b", "small"].map(|name| mount.create(name).unwrap());
+    let write = |ino, mib: u64, bytes: &[u8], wait| mount.fs.write(ino, mib << 20, bytes, false, wait);
+    files[..2].iter().for_each(|&ino| (0..9).for_each(|mib| _ = write(ino, mib, &bytes, Wait::Yes).unwrap()));
+    mount.fs.sync().unwrap();
+    let hang = rig.host.hang(|call| call.is_on_shard(Op::Write));
+    for &ino in &files[..2] {
+        let held_back = (9..60).find_map(|mib| write(ino, mib, &bytes, Wait::No).err());
+        assert!(matches!(held_back, Some(FsError::WouldBlock)), "{held_back:?}");
+    }
+    assert_eq!(write(files[2], 0, b"small", Wait::No).unwrap(), 5);
+    drop(hang);
+}
+
+#[test]
+fn a_read_of_many_pieces_borrows_only_one() {
+    let rig = with_segments_of(16);
+    let mount = rig.open();
+    mount.put("file", 12 * MIB);
+    let (file, mixed) = (mount.ino("file"), mount.create("mixed").unwrap());
+    for piece in 0..4 {
+        mount.fs.copy_range(file, (5 << 20) + (piece << 18), mixed, piece << 17, 1 << 17).unwrap();
+    }
+    mount.fs.seal_all().unwrap();
+    mount.fs.sync().unwrap();
+    let mut buffer = vec![0; MIB];
+    (0..5).for_each(|mib| _ = mount.fs.read(file, mib << 20, &mut buffer, Wait::Yes).unwrap());
+    buffer.fill(0);
+    let found = mount.fs.gather(mixed, 0, &mut buffer, Reader { borrows: true, ..Wait::Yes.into() }).unwrap();
+    let unfilled = buffer[..found.len].chunks(1 << 17).filter(|piece| piece.iter().all(|byte| *byte == 0));
+    assert_eq!(unfilled.count(), 1);
 }
