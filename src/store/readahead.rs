@@ -17,7 +17,7 @@ use crate::code::Positions;
 
 const MOST_WINDOWS_AHEAD: u64 = 3;
 const MOST_CACHED_BYTES: u64 = 96 << 20;
-/// A window that has been read from, and then left alone for this long, gives way to one that is yet to be read.
+/// A window that is left alone for this long gives way: to any other if it was read from, else to one needed now.
 const ABANDONED_AFTER: Duration = Duration::from_millis(500);
 const KEPT_FOR: Duration = Duration::from_secs(2);
 
@@ -32,8 +32,10 @@ struct Window {
 }
 
 impl Window {
-    fn is_spent(&self, unused_for: Duration) -> bool {
-        self.unread_bytes.load(Relaxed) == 0 || (self.stripes.get().is_some() && unused_for > ABANDONED_AFTER)
+    /// One that a reader holds would stay in memory all the same.
+    fn gives_way(self: &Arc<Self>, unused_for: Duration, to_one_needed_now: bool) -> bool {
+        let is_abandoned = unused_for > ABANDONED_AFTER && (to_one_needed_now || self.stripes.get().is_some());
+        Arc::strong_count(self) == 1 && (self.unread_bytes.load(Relaxed) == 0 || is_abandoned)
     }
 }
 
@@ -95,20 +97,21 @@ impl Store {
     }
 
     fn start_windows(&self, segment: &Arc<Segment>, layout: Layout, range: Range<u64>) {
-        let size = window_bytes(segment);
+        let (size, band) = (window_bytes(segment), Layout::band_bytes(layout.k));
         let mut windows = self.windows.0.lock();
         for start in (range.start / size * size..range.end.min(layout.bytes)).step_by(size as usize) {
-            let window = start..(start + size).min(layout.bytes);
-            if windows.iter().any(|(other, _)| other.segment == segment.id && other.range == window) {
+            // What the stream has passed is left out.
+            let window = start.max(range.start / band * band)..(start + size).min(layout.bytes);
+            if window.is_empty() || windows.iter().any(|(it, _)| it.segment == segment.id && it.range.end == window.end)
+            {
                 continue;
             }
-            // With many streams each gets less read-ahead, rather than all losing theirs before it is used.
+            // With many streams some get less read-ahead or none, rather than all losing theirs before it is used.
+            // Those that have a window leave room for one that has none.
             let is_needed_now = window.contains(&range.start);
-            while windows.iter().map(|(other, _)| other.range.end - other.range.start).sum::<u64>() + size
-                > MOST_CACHED_BYTES
-            {
-                let oldest = is_needed_now.then_some(0);
-                let index = windows.iter().position(|(other, used)| other.is_spent(used.elapsed())).or(oldest);
+            let room = MOST_CACHED_BYTES - if is_needed_now { size } else { 2 * size };
+            while windows.iter().map(|(other, _)| other.range.end - other.range.start).sum::<u64>() > room {
+                let index = windows.iter().position(|(other, used)| other.gives_way(used.elapsed(), is_needed_now));
                 if index.and_then(|index| windows.remove(index)).is_none() {
                     return;
                 }
@@ -116,7 +119,7 @@ impl Store {
             let (stripes, data) = (layout.stripes_of(&window), Positions::all(layout.k));
             let fetch =
                 Mutex::new(Some(Fetch::start(self, segment, stripes, data, Positions::default(), Manner::Ahead)));
-            let unread_bytes = AtomicU64::new(window.end - window.start);
+            let unread_bytes = AtomicU64::new(window.end.saturating_sub(window.start.max(range.start)));
             let window =
                 Window { segment: segment.id, layout, range: window, fetch, stripes: OnceLock::new(), unread_bytes };
             windows.push_back((Arc::new(window), Instant::now()));

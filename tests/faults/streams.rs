@@ -128,3 +128,16 @@ fn a_read_of_many_pieces_borrows_only_one() {
     let unfilled = buffer[..found.len].chunks(1 << 17).filter(|piece| piece.iter().all(|byte| *byte == 0));
     assert_eq!(unfilled.count(), 1);
 }
+
+#[test]
+fn more_streams_than_windows_do_not_take_them_from_one_another() {
+    let mut rig = with_segments_of(12);
+    rig.open().put("file", 24 * 12 * MIB);
+    rig.host.threaded = false;
+    let (mount, tape, mut buffer) = (rig.open_read_only(), rig.host.tape(), vec![0; MIB / 4]);
+    for offset in (0..48).flat_map(|step| (0..24).map(move |stream| stream * 12 * MIB + step * MIB / 4)) {
+        mount.fs.read(mount.ino("file"), offset as u64, &mut buffer, Wait::Yes).unwrap();
+    }
+    let fetched = tape.shard_bytes(Op::Read) as usize / MIB;
+    assert!(fetched < 2 * 24 * 12, "{fetched} MiB fetched");
+}
