@@ -2,11 +2,14 @@
 //!
 //! `cargo bench --bench scale [-- FACTOR]` grows each to a tenth of its size and then to the whole, times FACTOR. At
 //! both it reports the rate against that of the empty pool, the daemon's peak memory, and a mount after `kill -9`.
+//! The pool of many files then gets a crowd of streams, for the peak with everything in use at once.
 
 use std::fs::{self, File};
+use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -39,8 +42,32 @@ fn main() -> Result<()> {
             let seconds = pool.kill_and_mount()?.as_secs_f64();
             println!("{:>20} {now:>10.0} {:>10.2} {peak:>10} {seconds:>14.2} s", format!("{size} {what}"), now / empty);
         }
+        if what == "files" {
+            crowd(&mut pool, made)?;
+            println!("{:>20} {:>32}", "with 36 streams", pool.peak_mib()?);
+        }
     }
     Ok(())
+}
+
+/// Fills the catalog's cache, and then has 24 readers and 12 writers of 256 MiB, and one of small files, all at once.
+fn crowd(pool: &mut Pool, made: u64) -> Result<()> {
+    let root = &pool.point.clone();
+    let path = |stream: u32| root.join(format!("stream{stream}"));
+    let write = |stream| {
+        let mut file = File::create(path(stream))?;
+        (0..256).try_for_each(|_| file.write_all(&[1; 1 << 20])).and_then(|()| file.sync_all())
+    };
+    let read = |stream| io::copy(&mut File::open(path(stream))?, &mut io::sink()).map(drop);
+    (0..24).try_for_each(write)?;
+    pool.kill_and_mount()?;
+    (0..made).try_for_each(|number| fs::metadata(root.join(format!("{}/{number}", number / 1000))).map(drop))?;
+    thread::scope(|scope| {
+        let start = |stream| scope.spawn(move || if stream < 24 { read(stream) } else { write(stream) });
+        let streams: Vec<_> = (0..36).map(start).collect();
+        files(root, made..made + SAMPLE)?;
+        streams.into_iter().try_for_each(|stream| Ok(stream.join().ok().context("a stream panicked")??))
+    })
 }
 
 /// Files of 100 bytes, a thousand to a directory.
@@ -120,7 +147,7 @@ fn mount(root: &Path, point: &Path) -> Result<Child> {
     let mut daemon = lrcfs(root).args(["mount", "pool.toml", "mnt", "--foreground"]).spawn()?;
     while !fs::read_to_string("/proc/self/mounts")?.contains(&*point.to_string_lossy()) {
         ensure!(daemon.try_wait()?.is_none(), "the mount failed");
-        std::thread::sleep(Duration::from_millis(2));
+        thread::sleep(Duration::from_millis(2));
     }
     fs::read_dir(point)?.next().transpose()?;
     Ok(daemon)

@@ -5,32 +5,33 @@ use std::ops::{Deref, DerefMut};
 use parking_lot::Mutex;
 
 use super::SECTOR_BYTES;
-use super::huge::{HALF_BYTES, HalfPage};
+use super::pages::{HALF_BYTES, Pages};
 
 const SMALLEST_RECYCLED_BYTES: usize = 64 << 10;
-const MOST_SPARE_BYTES: usize = 64 << 20;
+const MOST_SPARE_BYTES: usize = 32 << 20;
 
 enum Memory {
     /// With a sector to spare, for alignment.
     Heap(Vec<u8>),
-    Huge(HalfPage),
+    Mapped(Pages),
 }
 
 impl Memory {
     fn new(size: usize) -> Self {
         if size == HALF_BYTES
-            && let Some([first, second]) = HalfPage::pair()
+            && let Some([first, second]) = Pages::halves()
         {
-            SPARES.lock().put(Self::Huge(second));
-            return Self::Huge(first);
+            SPARES.lock().put(Self::Mapped(second));
+            return Self::Mapped(first);
         }
-        Self::Heap(vec![0; size + SECTOR_BYTES])
+        let mapped = (size >= SMALLEST_RECYCLED_BYTES).then(|| Pages::new(size)).flatten();
+        mapped.map_or_else(|| Self::Heap(vec![0; size + SECTOR_BYTES]), Self::Mapped)
     }
 
     fn size(&self) -> usize {
         match self {
             Self::Heap(bytes) => bytes.len().saturating_sub(SECTOR_BYTES),
-            Self::Huge(_) => HALF_BYTES,
+            Self::Mapped(pages) => pages.len(),
         }
     }
 }
@@ -63,7 +64,15 @@ impl Spares {
 
 /// Gives recycled buffers back to the system.
 pub fn release_spare_buffers() {
-    *SPARES.lock() = Spares::NONE;
+    let spares = std::mem::replace(&mut *SPARES.lock(), Spares::NONE);
+    if spares.bytes > 0 {
+        drop(spares);
+        // SAFETY: it takes no pointer. Without it glibc keeps most of what a busy spell has freed.
+        #[cfg(target_env = "gnu")]
+        unsafe {
+            libc::malloc_trim(0)
+        };
+    }
 }
 
 pub struct Buffer {
@@ -107,7 +116,7 @@ impl Deref for Buffer {
     fn deref(&self) -> &[u8] {
         match &self.memory {
             Memory::Heap(bytes) => &bytes[bytes.as_ptr().align_offset(SECTOR_BYTES)..][..self.len],
-            Memory::Huge(half) => &half[..self.len],
+            Memory::Mapped(pages) => &pages[..self.len],
         }
     }
 }
@@ -119,7 +128,7 @@ impl DerefMut for Buffer {
                 let start = bytes.as_ptr().align_offset(SECTOR_BYTES);
                 &mut bytes[start..][..self.len]
             }
-            Memory::Huge(half) => &mut half[..self.len],
+            Memory::Mapped(pages) => &mut pages[..self.len],
         }
     }
 }

@@ -8,8 +8,8 @@ mod buffer;
 mod descriptors;
 mod directory;
 mod health;
-mod huge;
 mod link;
+mod pages;
 mod queue;
 mod quick;
 

@@ -3,10 +3,10 @@
 use std::cell::RefCell;
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use fuser::{FileHandle, FopenFlags, OpenAccMode, OpenFlags, ReplyData, ReplyWrite, WriteFlags};
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::convert::errno;
 use super::device::Device;
@@ -17,6 +17,8 @@ use crate::fs::{Fs, FsError, Ino, Reader, Wait};
 pub const SMALL_BYTES: usize = 128 << 10;
 /// How many copies of waiting writes are kept for reuse. Fresh memory costs a fault for each page.
 const SPARE_BUFFERS: usize = 4;
+/// How many large reads run at once. That keeps the disks busy, and each can take 3 MiB.
+const LARGE_READS: usize = 16;
 
 const CACHED: FileHandle = FileHandle(0);
 const DIRECT: FileHandle = FileHandle(1);
@@ -65,13 +67,9 @@ pub struct Read {
 impl Read {
     /// Reads and replies. With [`Wait::No`] it hands `reply` back instead of waiting, or of keeping others waiting.
     pub fn run(&self, fs: &Fs, device: &Device, wait: Wait, reply: ReplyData) -> Option<ReplyData> {
-        thread_local!(static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
         let reader = Reader { borrows: true, can_poll: &|| wait == Wait::Yes || !device.has_request(), ..wait.into() };
-        BUFFER.with_borrow_mut(|buffer| {
-            if buffer.len() < self.size {
-                *buffer = vec![0; self.size];
-            }
-            match fs.gather(self.ino, self.offset, &mut buffer[..self.size], reader) {
+        with_buffer(self.size, |buffer| {
+            match fs.gather(self.ino, self.offset, buffer, reader) {
                 Ok(found) if found.has_loan() => device.reply(self.request, reply, &found.slices(buffer)),
                 Ok(found) => reply.data(&buffer[..found.len]),
                 Err(FsError::WouldBlock) => return Some(reply),
@@ -80,6 +78,29 @@ impl Read {
             None
         })
     }
+}
+
+/// For a large read, this waits until fewer than [`LARGE_READS`] others have a buffer.
+fn with_buffer<T>(len: usize, read: impl FnOnce(&mut [u8]) -> T) -> T {
+    thread_local!(static SMALL: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) });
+    static LARGE: LazyLock<Mutex<Vec<Vec<u8>>>> = LazyLock::new(|| Mutex::new(vec![vec![]; LARGE_READS]));
+    static RETURNED: Condvar = Condvar::new();
+    let run = |buffer: &mut Vec<u8>| {
+        if buffer.len() < len {
+            *buffer = vec![0; len];
+        }
+        read(&mut buffer[..len])
+    };
+    if len <= SMALL_BYTES {
+        return SMALL.with_borrow_mut(run);
+    }
+    let mut free = LARGE.lock();
+    RETURNED.wait_while(&mut free, |free| free.is_empty());
+    let mut buffer = free.pop().unwrap_or_default();
+    let result = MutexGuard::unlocked(&mut free, || run(&mut buffer));
+    free.push(buffer);
+    RETURNED.notify_one();
+    result
 }
 
 /// A write, apart from its bytes.
@@ -142,5 +163,25 @@ impl Copies {
         if spare.len() < SPARE_BUFFERS {
             spare.push(copy);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+    use super::*;
+
+    #[test]
+    fn large_reads_take_turns_and_all_get_one() {
+        let (running, done) = (AtomicUsize::new(0), AtomicUsize::new(0));
+        let read = |buffer: &mut [u8]| {
+            assert!(running.fetch_add(1, SeqCst) < LARGE_READS);
+            std::thread::sleep(std::time::Duration::from_millis(20));
+            done.fetch_add(buffer.len(), SeqCst);
+            running.fetch_sub(1, SeqCst);
+        };
+        std::thread::scope(|scope| (0..60).for_each(|_| drop(scope.spawn(|| with_buffer(SMALL_BYTES + 1, read)))));
+        assert_eq!(done.into_inner(), 60 * (SMALL_BYTES + 1));
     }
 }

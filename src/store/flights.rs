@@ -119,6 +119,11 @@ impl Flights {
         (queue.sent, queue.bytes) = (queue.sent + 1, queue.bytes + bytes);
     }
 
+    /// How much more is in flight than a single writer would send, roughly.
+    pub fn excess_bytes(&self) -> u64 {
+        self.0.lock().bytes.saturating_sub(MOST_BYTES_IN_FLIGHT / 2)
+    }
+
     fn find(&self, choose: impl FnOnce(&Queue) -> Option<&Arc<Slot>>) -> Option<Arc<Slot>> {
         choose(&self.0.lock()).cloned()
     }
