@@ -29,7 +29,8 @@ const MOST_READ_ERRORS_IN_A_ROW: u32 = 16;
 /// Deletions go to the back of the queue after this long. Terabytes of them ahead of a write would time it out.
 const DELETION_TURN: Duration = Duration::from_millis(50);
 
-/// Jobs in one lane, except `Read`, run in order, but for [`Link::submit_in`]. An I/O error in `Write` or `Commit` takes the disk out.
+/// Jobs in one lane, except `Read`, run in order, but for [`Link::submit_in`]. An I/O error in `Write` or `Commit`
+/// takes the disk out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lane {
     /// Shards.
@@ -42,7 +43,9 @@ pub enum Lane {
     Read,
 }
 
-const THREADS_BY_LANE: [usize; 4] = [1, 1, 1, 2];
+/// By lane: its threads, and for how many milliseconds a stream may be overtaken. For reads that is well within
+/// [`PATIENCE`].
+const LANES: [(usize, u64); 4] = [(1, 500), (1, 0), (1, 300), (2, 0)];
 
 type Task = Box<dyn FnOnce(&dyn Disk) + Send>;
 
@@ -84,8 +87,8 @@ impl Link {
         let token = Arc::new(());
         let weak_token = Arc::downgrade(&token);
         let held = Arc::new(Held { disk, _token: token });
-        let lanes = if threaded { &THREADS_BY_LANE[..] } else { &[] };
-        let lanes = lanes.iter().map(|&threads| start_lane(&held, threads)).collect::<io::Result<_>>()?;
+        let lanes = if threaded { &LANES[..] } else { &[] };
+        let lanes = lanes.iter().map(|&lane| start_lane(&held, lane)).collect::<io::Result<_>>()?;
         Ok(Arc::new(Self {
             running: RwLock::new(Some(Running { held, lanes })),
             token: weak_token,
@@ -245,13 +248,17 @@ impl Link {
     }
 }
 
-fn start_lane(held: &Arc<Held>, threads: usize) -> io::Result<Sender<Queued<Task>>> {
+fn start_lane(held: &Arc<Held>, (threads, most_wait_ms): (usize, u64)) -> io::Result<Sender<Queued<Task>>> {
     let (sender, tasks) = crossbeam_channel::unbounded::<Queued<Task>>();
     for _ in 0..threads {
         let (held, tasks) = (held.clone(), tasks.clone());
         let serve = move || {
             let run = |task: Task| task(&*held.disk);
-            if threads == 1 { queue::serve(&tasks, run) } else { tasks.iter().for_each(|job| run(job.task)) }
+            if threads == 1 {
+                queue::serve(&tasks, Duration::from_millis(most_wait_ms), run)
+            } else {
+                tasks.iter().for_each(|job| run(job.task))
+            }
         };
         std::thread::Builder::new().name("disk".into()).spawn(serve)?;
     }

@@ -10,8 +10,6 @@ use crossbeam_channel::Receiver;
 
 /// The longest that a disk waits for a stream while it has other work: about what it would lose by two seeks.
 const MOST_IDLE: Duration = Duration::from_millis(16);
-/// A job that has waited this long is overtaken no more. It is well within a reader's [`super::PATIENCE`].
-const MOST_WAIT: Duration = Duration::from_millis(300);
 
 /// Names jobs that continue one another in one file. They run in order, but may overtake the jobs of other streams,
 /// which must therefore be on other files.
@@ -27,12 +25,14 @@ pub(super) struct Queued<T> {
 struct Queue<T> {
     waiting: VecDeque<Queued<T>>,
     last: Option<Stream>,
+    /// A job that has waited this long is overtaken no more.
+    most_wait: Duration,
 }
 
 impl<T> Queue<T> {
     /// The jobs at the front that may be overtaken.
     fn patient(&self, now: Instant) -> impl Iterator<Item = &Queued<T>> {
-        let can_wait = move |job: &&Queued<T>| job.stream.is_some() && now.duration_since(job.since) < MOST_WAIT;
+        let can_wait = move |job: &&Queued<T>| job.stream.is_some() && now.duration_since(job.since) < self.most_wait;
         self.waiting.iter().take_while(can_wait)
     }
 
@@ -50,8 +50,8 @@ impl<T> Queue<T> {
 }
 
 /// Runs the jobs of a lane that has one thread, until no more can come.
-pub(super) fn serve<T>(jobs: &Receiver<Queued<T>>, run: impl Fn(T)) {
-    let mut queue = Queue { waiting: VecDeque::new(), last: None };
+pub(super) fn serve<T>(jobs: &Receiver<Queued<T>>, most_wait: Duration, run: impl Fn(T)) {
+    let mut queue = Queue { waiting: VecDeque::new(), last: None, most_wait };
     while let Ok(first) = jobs.recv() {
         queue.waiting.push_back(first);
         while let (start, Some(task)) = (Instant::now(), queue.next(Instant::now())) {
@@ -74,9 +74,11 @@ pub(super) fn serve<T>(jobs: &Receiver<Queued<T>>, run: impl Fn(T)) {
 mod tests {
     use super::*;
 
+    const MOST_WAIT: Duration = Duration::from_secs(1);
+
     /// The order in which jobs of these streams run, if all have waited for `wait`.
     fn order(streams: &[Option<Stream>], wait: Duration) -> Vec<usize> {
-        let (mut queue, since) = (Queue { waiting: VecDeque::new(), last: None }, Instant::now());
+        let (mut queue, since) = (Queue { waiting: VecDeque::new(), last: None, most_wait: MOST_WAIT }, Instant::now());
         queue.waiting.extend(streams.iter().enumerate().map(|(task, &stream)| Queued { task, stream, since }));
         std::iter::from_fn(|| queue.next(since + wait)).collect()
     }
