@@ -18,7 +18,7 @@ pub const SMALL_BYTES: usize = 128 << 10;
 /// How many copies of waiting writes are kept for reuse. Fresh memory costs a fault for each page.
 const SPARE_BUFFERS: usize = 4;
 /// How many large reads run at once. That keeps the disks busy, and each can take 3 MiB.
-const LARGE_READS: usize = 16;
+const LARGE_READS: usize = 12;
 
 const CACHED: FileHandle = FileHandle(0);
 const DIRECT: FileHandle = FileHandle(1);

@@ -16,7 +16,7 @@ use super::{Layout, Segment, SegmentId, Store, StoreError, Wait};
 use crate::code::Positions;
 
 const MOST_WINDOWS_AHEAD: u64 = 3;
-/// Up to half of it goes to writes, while several streams have those in flight.
+/// Up to three quarters of it goes to writes, while several streams have those in flight.
 const MOST_CACHED_BYTES: u64 = 96 << 20;
 /// A window that is left alone for this long gives way: to any other if it was read from, else to one needed now.
 const ABANDONED_AFTER: Duration = Duration::from_millis(500);
@@ -99,7 +99,7 @@ impl Store {
 
     fn start_windows(&self, segment: &Arc<Segment>, layout: Layout, range: Range<u64>) {
         let (size, band) = (window_bytes(segment), Layout::band_bytes(layout.k));
-        let most_bytes = MOST_CACHED_BYTES - self.flights.excess_bytes().min(MOST_CACHED_BYTES / 2);
+        let most_bytes = MOST_CACHED_BYTES - self.flights.excess_bytes().min(MOST_CACHED_BYTES * 3 / 4);
         let mut windows = self.windows.0.lock();
         for start in (range.start / size * size..range.end.min(layout.bytes)).step_by(size as usize) {
             // What the stream has passed is left out.
