@@ -15,8 +15,6 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 
 const LRCFS: &str = env!("CARGO_BIN_EXE_lrcfs");
-/// Items in one measurement of the rate.
-const SAMPLE: u64 = 15_000;
 
 /// Makes the items with these numbers under a mount point.
 type Grow = fn(&Path, std::ops::Range<u64>) -> Result<()>;
@@ -28,17 +26,19 @@ fn main() -> Result<()> {
     println!("{:>20} {:>10} {:>10} {:>10} {:>14}", "", "a second", "of empty", "peak MiB", "mount after kill");
     for (what, count, grow) in cases {
         let mut pool = Pool::new()?;
+        // Items in one measurement of the rate. It has to span checkpoints, or it would depend on meeting one.
+        let sample = count / 10;
         let rate = |pool: &Pool, from: u64| -> Result<f64> {
             let start = Instant::now();
-            grow(&pool.point, from..from + SAMPLE)?;
+            grow(&pool.point, from..from + sample)?;
             File::open(&pool.point)?.sync_all()?;
-            Ok(SAMPLE as f64 / start.elapsed().as_secs_f64())
+            Ok(sample as f64 / start.elapsed().as_secs_f64())
         };
-        let (empty, mut made) = (rate(&pool, 0)?, SAMPLE);
+        let (empty, mut made) = (rate(&pool, 0)?, sample);
         for size in [count * factor / 10, count * factor] {
             grow(&pool.point, made..size)?;
             let (now, peak) = (rate(&pool, size)?, pool.peak_mib()?);
-            made = size + SAMPLE;
+            made = size + sample;
             let seconds = pool.kill_and_mount()?.as_secs_f64();
             println!("{:>20} {now:>10.0} {:>10.2} {peak:>10} {seconds:>14.2} s", format!("{size} {what}"), now / empty);
         }
@@ -65,7 +65,7 @@ fn crowd(pool: &mut Pool, made: u64) -> Result<()> {
     thread::scope(|scope| {
         let start = |stream| scope.spawn(move || if stream < 24 { read(stream) } else { write(stream) });
         let streams: Vec<_> = (0..36).map(start).collect();
-        files(root, made..made + SAMPLE)?;
+        files(root, made..made + 15_000)?;
         streams.into_iter().try_for_each(|stream| Ok(stream.join().ok().context("a stream panicked")??))
     })
 }
