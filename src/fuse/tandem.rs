@@ -225,7 +225,8 @@ mod tests {
 
     /// How many of 10,000 requests start a ride.
     fn rides(pace: &mut Pace, caller: impl Fn(u32) -> u32, quick: bool, worthwhile: bool) -> usize {
-        (0..10_000).filter_map(|at| pace.note_request(caller(at), quick).then(|| pace.note_ride(worthwhile))).count()
+        let mut request = |at| pace.note_request(caller(at), quick).then(|| pace.note_ride(worthwhile));
+        (0..10_000).filter_map(&mut request).count()
     }
 
     #[test]
