@@ -82,7 +82,7 @@ impl Context {
             ..Request::default()
         };
         let mut requests = [&raw mut request];
-        // SAFETY: the kernel is done with the request when this returns. The buffer is `len` bytes on the heap, which
+        // SAFETY: the kernel is done with the request when this returns. The buffer points to `len` bytes, which
         // stay in the slot, untouched, until `reap` hears of them.
         let started =
             unsafe { libc::syscall(libc::SYS_io_submit, self.id, 1 as libc::c_long, requests.as_mut_ptr()) } == 1;

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::fetch::{Fetch, Manner, Stripes};
+use super::layout::PAYLOAD_BYTES;
 use super::pattern::{NEAR_BYTES, Pattern};
 use super::{Layout, Segment, SegmentId, Store, StoreError, Wait};
 use crate::code::Positions;
@@ -78,6 +79,12 @@ fn window_bytes(segment: &Segment) -> u64 {
     Layout::batch_bands(segment.code.n()) * Layout::band_bytes(segment.code.k())
 }
 
+/// What a window takes: for a short one up to twice its bytes, since the sizes of buffers are powers of two.
+fn memory_bytes(layout: Layout, window: &Range<u64>) -> u64 {
+    let stripes = layout.stripes_of(window);
+    (stripes.end - stripes.start).next_power_of_two() * (layout.k * PAYLOAD_BYTES) as u64
+}
+
 impl Store {
     /// Notes a read, and starts windows ahead of it if it is part of a stream.
     pub(super) fn read_ahead(&self, segment: &Arc<Segment>, layout: Layout, range: Range<u64>) -> Pattern {
@@ -112,7 +119,7 @@ impl Store {
             // Those that have a window leave room for one that has none.
             let is_needed_now = window.contains(&range.start);
             let room = most_bytes.saturating_sub(if is_needed_now { size } else { 2 * size });
-            while windows.iter().map(|(other, _)| other.range.end - other.range.start).sum::<u64>() > room {
+            while windows.iter().map(|(other, _)| memory_bytes(other.layout, &other.range)).sum::<u64>() > room {
                 let index = windows.iter().position(|(other, used)| other.gives_way(used.elapsed(), is_needed_now));
                 if index.and_then(|index| windows.remove(index)).is_none() {
                     return;
@@ -153,5 +160,18 @@ impl Store {
     /// Drops windows that have not been used lately.
     pub fn expire_read_ahead(&self) {
         self.windows.0.lock().retain(|(_, used)| used.elapsed() < KEPT_FOR);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_short_window_counts_for_the_buffers_that_it_takes() {
+        let band = Layout::band_bytes(6);
+        let layout = Layout { k: 6, bytes: 100 * band };
+        let counted = [16, 9, 8, 3, 1].map(|bands| memory_bytes(layout, &((32 - bands) * band..32 * band)) / band);
+        assert_eq!(counted, [16, 16, 8, 4, 1]);
     }
 }
