@@ -16,6 +16,8 @@ const FREE_BYTES_IN_FLIGHT: u64 = 48 << 20;
 /// busy, and small writes do not wait behind it.
 const FLIGHTS_PER_SEGMENT: usize = 3;
 const MOST_BYTES_IN_FLIGHT: u64 = 120 << 20;
+/// With small segments each flight costs a disk several seeks, and its time in the queue counts against the time-out.
+const MOST_FLIGHTS: usize = 48;
 
 /// One job on each disk of a segment.
 pub(super) struct Flight {
@@ -99,7 +101,7 @@ impl Queue {
         match segment {
             _ if self.bytes <= FREE_BYTES_IN_FLIGHT => None,
             Some(segment) if self.of(segment).count() >= FLIGHTS_PER_SEGMENT => self.of(segment).next(),
-            _ if self.bytes <= MOST_BYTES_IN_FLIGHT => None,
+            _ if self.bytes <= MOST_BYTES_IN_FLIGHT && self.slots.len() <= MOST_FLIGHTS => None,
             _ => self.slots.front(),
         }
     }

@@ -141,3 +141,14 @@ fn more_streams_than_windows_do_not_take_them_from_one_another() {
     let fetched = tape.shard_bytes(Op::Read) as usize / MIB;
     assert!(fetched < 2 * 24 * 12, "{fetched} MiB fetched");
 }
+
+#[test]
+fn small_segments_queue_no_more_than_large_ones() {
+    let rig = with_segments_of(1);
+    let (mount, bytes) = (rig.open(), vec![7; MIB]);
+    let file = mount.create("file").unwrap();
+    let hang = rig.host.hang(|call| call.is_on_shard(Op::Write));
+    let taken = (0..100).take_while(|mib| mount.fs.write(file, mib << 20, &bytes, false, Wait::No).is_ok()).count();
+    drop(hang);
+    assert!((20..40).contains(&taken), "{taken} MiB");
+}
